@@ -44,7 +44,7 @@ def run_chunk(request: Request, shape: Shape, rows: range, report: Report) -> Ha
     program = program_for(make_layout(request.selection, shape.lanes), shape.devices)
     with jax.enable_x64(request.dtype == np.float64):
         block = _run_to_end(program, Job(jobs[0].shared, each, counts), report)
-    saves = np.split(np.asarray(block.saves), len(jobs))
+    saves = np.split(np.asarray(block.ledger.saves), len(jobs))
 
     def harvest_device(i: int) -> Harvest:
         count = int(jobs[i].size)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxleap.trajectory.block import Block, advance, empty_block
 from jaxleap.trajectory.job import Job, Layout
+from jaxleap.trajectory.saves import Ledger
 from jaxleap.xla.workarounds import compiler_options
 
 _SPLIT, _WHOLE = PartitionSpec("devices"), PartitionSpec()
@@ -26,7 +27,7 @@ class Pause(NamedTuple):
 
 class Program:
     """Each device runs a block of its own. Jobs and blocks have a leading axis of devices, but
-    `Block.saves` is joined end to end, because adding an axis would copy it at every call."""
+    `Ledger.saves` is joined end to end, because adding an axis would copy it at every call."""
 
     def __init__(self, layout: Layout, devices: tuple[Any, ...]) -> None:
         self.layout, self.devices = layout, devices
@@ -54,16 +55,18 @@ class Program:
             )
             return jax.device_put(kept, NamedSharding(self._mesh, _SPLIT))
 
-        per_lane = {
-            name: getattr(block, name) for name in ("lanes", "busy", "trajectory", "cursor")
-        }
-        return block._replace(**jax.tree.map(keep, per_lane))
+        trajectory, cursor, saves = block.ledger
+        return block._replace(
+            lanes=jax.tree.map(keep, block.lanes),
+            busy=keep(block.busy),
+            ledger=Ledger(keep(trajectory), keep(cursor), saves),
+        )
 
     def _begin(self, job: Job) -> Block:
         return _with_device_axis(empty_block(_own_job(job), self.layout))
 
     def _resume(self, job: Job, block: Block, rounds: Any) -> tuple[Block, Float[Array, "1 3"]]:
-        job, own = _own_job(job), _first(block)._replace(saves=block.saves)
+        job, own = _own_job(job), _with_saves_of(block, _first(block))
         block = advance(job, own, rounds, self.layout)
         span = job.shared.setting.span
         ahead = jnp.where(
@@ -85,4 +88,8 @@ def _first(tree: Any) -> Any:
 
 
 def _with_device_axis(block: Block) -> Block:
-    return jax.tree.map(lambda a: a[None], block)._replace(saves=block.saves)
+    return _with_saves_of(block, jax.tree.map(lambda a: a[None], block))
+
+
+def _with_saves_of(source: Block, block: Block) -> Block:
+    return block._replace(ledger=block.ledger._replace(saves=source.ledger.saves))

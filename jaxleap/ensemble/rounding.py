@@ -43,7 +43,7 @@ def _narrow_inputs(request: Request, expression: Expr) -> list[Any]:
 def _may_be_rounded_count(value: Any) -> Any:
     # Anything larger, such as Avogadro's number, never was a count.
     size = abs(value.astype(np.float64))
-    return (size >= largest_count(value.dtype)) & (size <= MAX_COUNT)
+    return (size >= largest_count(value.dtype)) & (size <= float(MAX_COUNT))
 
 
 def _spoilt(count: Any, condition: Any) -> Any:

@@ -98,6 +98,7 @@ def _run_on_host(request: Request, progress: bool | None) -> Harvest:
             whole = whole._replace(xs=np.zeros(whole.xs.shape, np.int64))
         for target, part in zip(*map(jax.tree.leaves, (whole, found)), strict=True):
             target[chunk.start - rows.start : chunk.stop - rows.start] = part
+        del found, part  # The next chunk then gets this memory, and fresh pages are slow.
     sizes = [len(machines.own_rows(n, process)) for process in range(processes)]
     shares = zip(machines.from_all_processes(whole), sizes, strict=True)
     return joined([jax.tree.map(lambda a, size=size: a[:size], share) for share, size in shares])

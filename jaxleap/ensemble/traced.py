@@ -73,6 +73,6 @@ def _run(
     layout = make_layout(selection, sizing.traced_lanes(selection.network, dtype.itemsize, n))
     with jax.enable_x64(dtype == np.float64):
         block = advance(job, empty_block(job, layout), None, layout)
-    found = harvest(job, block.saves, block.outcomes, selection, wide, jnp)
+    found = harvest(job, block.ledger.saves, block.outcomes, selection, wide, jnp)
     report = jax.tree.map(lambda a: a.astype(found.outcome.stop_time.dtype), found.outcome.report)
     return found._replace(outcome=found.outcome._replace(report=report))

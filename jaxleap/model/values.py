@@ -57,7 +57,7 @@ def as_mapping(value: Any, what: str) -> dict[str, Any]:
 def is_count(value: Any, xp: Any = np) -> Any:
     """Whether `value` is a count, to within the rounding error of the arithmetic behind it."""
     slack = xp.minimum(1e-9 + 8 * xp.finfo(value.dtype).eps * abs(value), 0.01)
-    return (abs(value - xp.round(value)) <= slack) & (value > -0.5) & (value <= MAX_COUNT)
+    return (abs(value - xp.round(value)) <= slack) & (value > -0.5) & (value <= float(MAX_COUNT))
 
 
 def checked_count(value: Any, what: str) -> Any:

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
+from jaxleap.methods.protocol import Method
 from jaxleap.model.function import Packed
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.sparse import rows_of
+
+_FEW_SAVES = 128
 
 
 class Setting(NamedTuple):
@@ -51,16 +54,22 @@ class Job(NamedTuple):
     def save_count(self) -> int:
         return eqx.combine(self.shared, self.each).ts.shape[-1]
 
+    @property
+    def method(self) -> Method:
+        return eqx.combine(self.shared, self.each).setting.method.unpack()
+
     def rows(self, index: Int[Array, " lanes"]) -> Inputs:
         """The rows of `each` at `index`, on the last axis."""
         return jax.tree.map(lambda leaf: jnp.moveaxis(rows_of(leaf, index), 0, -1), self.each)
 
-    def save_time(self, index: Int[Array, " lanes"], cursor: Int[Array, " lanes"]) -> list[Array]:
-        """Each lane's save time number `cursor`, as elapsed and as absolute time."""
-        cursor = jnp.minimum(cursor, self.save_count - 1)
-        inputs = eqx.combine(self.shared, self.each)
+    def upcoming_saves(
+        self, index: Int[Array, " lanes"], cursor: Int[Array, " lanes"]
+    ) -> list[tuple[Array, ...]]:
+        """The save times in each lane's sight from `cursor`, as elapsed and as absolute times."""
+        last, inputs = self.save_count - 1, eqx.combine(self.shared, self.each)
+        places = [jnp.minimum(cursor + i, last) for i in range(saves_in_sight(self.save_count))]
         return [
-            rows_of(times, cursor if times.ndim == 1 else (index, cursor))
+            tuple(rows_of(times, place if times.ndim == 1 else (index, place)) for place in places)
             for times in (inputs.elapsed, inputs.ts)
         ]
 
@@ -72,6 +81,12 @@ class Layout:
     lanes: int
     species: tuple[int, ...]
     parameters: tuple[int, ...]
+
+
+def saves_in_sight(save_count: int) -> int:
+    """How many save times one exact step may reach. Passing any takes a second loop to compile,
+    which a few pauses don't justify."""
+    return 2 if save_count > _FEW_SAVES else 1
 
 
 def largest_count(dtype: Any) -> float:

@@ -1,8 +1,10 @@
 """One trajectory in progress."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -11,14 +13,18 @@ from jaxleap.methods.now import Now
 from jaxleap.methods.protocol import Method
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.triggers import has_timed_events
-from jaxleap.trajectory.job import Setting
+from jaxleap.trajectory.job import Job, Setting
+from jaxleap.xla.lanes import Lanewise, over_lanes
 
+Mask = Bool[Array, " lanes"]
 Tally = Int[Array, ""]
+
+_FEW_FIRINGS = 32  # Between two save times, at the trajectory's mean rate so far.
 
 
 class Clock(NamedTuple):
     elapsed: Scalar
-    save_elapsed: Scalar  # The next save time.
+    save_elapsed: tuple[Scalar, ...]  # The save times in sight: the next, and maybe one more.
     # The rest are None unless the model reads time.
     time: Any = None  # t0 + elapsed, but exactly the save or switch time on reaching one.
     save_time: Any = None
@@ -65,7 +71,7 @@ class View:
 
     def now(self, horizon: Scalar | None = None, ceiling: Any = None) -> Now:
         lane, setting = self.lane, self.setting
-        horizon = lane.clock.save_elapsed - lane.clock.elapsed if horizon is None else horizon
+        horizon = lane.clock.save_elapsed[0] - lane.clock.elapsed if horizon is None else horizon
         shares = lane.own.kinetics.constants is None and not self.network.assigned_parameters
         present = (lane.x, self.time, horizon, setting.span)
         return Now(*present, self.kinetics, setting.key, lane.steps, shares, ceiling)
@@ -76,6 +82,26 @@ class View:
         scale = jnp.maximum(abs(self.time), self.lane.clock.elapsed)
         eps = float(np.finfo(scale.dtype).eps)
         return eps * jnp.maximum(scale, eps * self.setting.span)
+
+
+def may_pass_saves(lane: Lane) -> Bool[Array, ""]:
+    """Whether save times come so thick among the lane's firings that pausing would cost more."""
+    first, last = lane.clock.save_elapsed[0], lane.clock.save_elapsed[-1]
+    return lane.exact.astype(first.dtype) * (last - first) < _FEW_FIRINGS * lane.clock.elapsed
+
+
+def each_lane(job: Job, function: Callable[[View], Any], lanes: Lane) -> Any:
+    return over_lanes(lambda lane: function(View(job.shared.setting, lane)), lanes)
+
+
+def lane_update(job: Job, update: Callable[[View, Array], Lane], *like: Any) -> Lanewise:
+    """`update`, batched for a mask and lanes shaped as `like`."""
+
+    def in_same_types(active: Array, lane: Lane) -> Lane:
+        updated = update(View(job.shared.setting, lane), active)
+        return jax.tree.map(lambda new, old: new.astype(old.dtype), updated, lane)
+
+    return Lanewise(in_same_types, *like)
 
 
 def reads_time(kinetics: Kinetics) -> bool:

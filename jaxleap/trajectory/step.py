@@ -12,7 +12,7 @@ from jaxleap.model.kinetics import Counts, Scalar
 from jaxleap.model.sparse import rows_of
 from jaxleap.model.stoichiometry import Jump, only_if
 from jaxleap.trajectory.events import first_events, notice
-from jaxleap.trajectory.job import Inputs, largest_count
+from jaxleap.trajectory.job import Inputs, largest_count, saves_in_sight
 from jaxleap.trajectory.lane import Clock, Lane, View, reads_time
 from jaxleap.trajectory.status import Status
 from jaxleap.trajectory.window import open_window
@@ -30,19 +30,23 @@ PAUSED = -2
 def start_lane(shared: Inputs, own: Inputs) -> Lane:
     inputs = eqx.combine(shared, own)
     setting, zero = inputs.setting, jnp.int32(0)
-    clock = Clock(jnp.zeros_like(setting.t0), inputs.elapsed[0])
+    sight = saves_in_sight(len(inputs.ts))
+    clock = Clock(jnp.zeros_like(setting.t0), tuple(inputs.elapsed[:sight]))
     if reads_time(setting.kinetics):
-        clock = clock._replace(time=setting.t0, save_time=inputs.ts[0], window=setting.span)
+        clock = clock._replace(
+            time=setting.t0, save_time=tuple(inputs.ts[:sight]), window=setting.span
+        )
     events = first_events(setting.kinetics, inputs.initial, setting.t0)
     lane = Lane(own.setting, inputs.initial, clock, events, (), inputs.status, *[zero] * 5)
     view = View(shared.setting, jax.tree.map(jnp.asarray, lane))
     return lane._replace(state=view.method.init(view.now()), steps=jnp.int32(1))
 
 
-def take_step(view: View, stage: Stage, active: Bool[Array, ""]) -> Lane:
-    """The lane after one step, or as it is if not `active`."""
+def take_step(view: View, stage: Stage, active: Bool[Array, ""], passing: bool = False) -> Lane:
+    """The lane after one step, or as it is if not `active`. A `passing` step need not stop at the
+    next save time."""
     lane = view.lane
-    window = open_window(view, stage.exact)
+    window = open_window(view, stage.exact, passing)
     now = view.now(window.end - lane.clock.elapsed, window.ceiling)
     now._floor = window.floor
     if window.inside is not None:
@@ -123,9 +127,11 @@ def is_stopped(lane: Lane) -> Bool[Array, ""]:
 
 
 def is_at_save(lane: Lane) -> Bool[Array, ""]:
-    return is_stopped(lane) | (
-        (lane.clock.elapsed >= lane.clock.save_elapsed) & ~has_due_events(lane)
-    )
+    clock = lane.clock
+    reached = clock.elapsed >= clock.save_elapsed[0]
+    if clock.time is not None:  # Rounding may part the two, and events go by this one.
+        reached &= clock.time >= clock.save_time[0]
+    return is_stopped(lane) | (reached & ~has_due_events(lane))
 
 
 def final_status(view: View) -> Int[Array, ""]:

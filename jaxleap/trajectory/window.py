@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxleap.model import triggers
 from jaxleap.model.interval import bounds
 from jaxleap.model.kinetics import Scalar, with_entries
-from jaxleap.trajectory.lane import Clock, View
+from jaxleap.trajectory.lane import Clock, Lane, View, may_pass_saves
 from jaxleap.xla.masking import select
 
 _UNNOTICED_FIRINGS = 1e-4  # A leap may ignore a change of rate that amounts to fewer.
@@ -41,12 +41,13 @@ class Window(NamedTuple):
         return clock._replace(elapsed=elapsed, time=time, window=self.next_length)
 
 
-def open_window(view: View, exact: bool) -> Window:
+def open_window(view: View, exact: bool, passing: bool) -> Window:
     clock, resolution = view.lane.clock, view.resolution
+    save = _furthest_save(view.lane, passing)
     if clock.time is None:
-        return Window(clock.save_elapsed)
+        return Window(*save)
     length = jnp.maximum(clock.window, 2 * resolution)
-    end, end_time = _first_stop(view, length)
+    end, end_time = _first_stop(view, length, save)
     horizon = end - clock.elapsed
     instant = horizon <= _SHORTEST * resolution
     # The ends are left out, since a jump at either doesn't concern the time between.
@@ -58,7 +59,7 @@ def open_window(view: View, exact: bool) -> Window:
         quiet, overshoot, changed = _judge_events(view, inside, exact)
         usable, excess = usable & quiet, jnp.maximum(excess, overshoot)
         # A condition such as `t > 5` changes just after the present: step there.
-        end, end_time = select(changed, _first_stop(view, resolution), (end, end_time))
+        end, end_time = select(changed, _first_stop(view, resolution, save), (end, end_time))
 
     usable |= instant
     growth = jnp.where(instant, 4, jnp.clip(_AIM / excess, 0.1, 2))
@@ -74,13 +75,21 @@ def open_window(view: View, exact: bool) -> Window:
     return Window(end, end_time, usable, next_length, floor, ceiling, readable)
 
 
-def _first_stop(view: View, length: Scalar) -> tuple[Scalar, Scalar]:
-    """The first of the window's end, the next save and the next switch: elapsed, and absolute."""
+def _furthest_save(lane: Lane, passing: bool) -> tuple[Scalar, Any]:
+    """The save time that a step may reach: elapsed, and absolute if the model reads time."""
+    clock = lane.clock
+    first, last = ((clock.save_elapsed[i], clock.save_time and clock.save_time[i]) for i in (0, -1))
+    return select(may_pass_saves(lane), last, first) if passing else first
+
+
+def _first_stop(view: View, length: Scalar, save: Any) -> tuple[Scalar, Scalar]:
+    """The first of the window's end, a save time and the next switch: elapsed, and absolute."""
     clock, t0 = view.lane.clock, view.setting.t0
     switch = triggers.next_switch(view.kinetics, view.lane.x, clock.time)
-    stop_time = jnp.minimum(switch, clock.save_time)
-    stop = jnp.where(switch < clock.save_time, switch - t0, clock.save_elapsed)
-    stop = jnp.clip(stop, clock.elapsed, clock.save_elapsed)
+    save_elapsed, save_time = save
+    stop_time = jnp.minimum(switch, save_time)
+    stop = jnp.where(switch < save_time, jnp.minimum(switch - t0, save_elapsed), save_elapsed)
+    stop = jnp.maximum(stop, clock.elapsed)
     end = jnp.minimum(clock.elapsed + length, stop)
     return end, jnp.where(end < stop, jnp.clip(t0 + end, clock.time, stop_time), stop_time)
 

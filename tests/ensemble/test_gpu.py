@@ -28,9 +28,9 @@ MODEL = jl.Model(
 )
 
 
-def lowered_for_cuda(model, **options):
+def lowered_for_cuda(model, ts=(1.0,), **options):
     def run(key):
-        return jl.simulate(model, [1.0], key=key, n=64, throw=False, **options).xs
+        return jl.simulate(model, ts, key=key, n=64, throw=False, **options).xs
 
     return jax.export.export(jax.jit(run), platforms=["cuda"])(jax.random.key(0)).mlir_module()
 
@@ -56,6 +56,15 @@ def test_a_step_has_no_loop_or_branch_that_depends_on_data(method):
         )
     assert "select_n" in text
     assert not re.search(r"\b(while|cond)\[", text)
+
+
+def test_many_save_times_add_no_loop_to_a_step():
+    def loops(saves):
+        text = lowered_for_cuda(dimer(), np.linspace(0, 1, saves), method=jl.Direct())
+        return text.count("stablehlo.while")
+
+    # A second burst, and the fixed number of steps between its tests.
+    assert loops(1000) == loops(10) + 2
 
 
 def test_float32_mode_keeps_float64_out_of_the_loop():

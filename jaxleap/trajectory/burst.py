@@ -1,0 +1,77 @@
+"""A burst: steps of one stage, taken together by the lanes that want it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from jaxleap.methods.protocol import Stage
+from jaxleap.trajectory import step
+from jaxleap.trajectory.job import Job, Layout, saves_in_sight
+from jaxleap.trajectory.lane import Lane, Mask, View, each_lane, lane_update, may_pass_saves
+from jaxleap.trajectory.saves import Ledger, save_passed
+from jaxleap.xla.lanes import over_lanes
+
+Running = tuple[Lane, Ledger]
+
+# A burst ends after so many steps, or when under this share of its lanes can go on. Housekeeping
+# costs a few exact steps, but a small part of a leap.
+_EXACT_BURST, _LEAP_BURST = (64, 0.75), (8, 0.94)
+_PASSING_SHARE = 0.1  # Lanes that would pass save times wait until there are so many.
+_STEPS_PER_TEST = 4  # On an accelerator, where each loop test is a round trip to the host.
+
+
+def wanting(job: Job, stage: Any, among: Mask, lanes: Lane) -> Mask:
+    return among & (each_lane(job, step.wanted_stage, lanes) == stage)
+
+
+def take_burst(job: Job, layout: Layout, index: int, members: Mask, running: Running) -> Running:
+    """Passing save times slows every lane's step, so it has a loop of its own. Only a method's
+    first exact stage gets one: any other is rare."""
+    stages = job.method._stages()
+    burst = partial(_burst, job, stages[index])
+    first_exact = next((i for i, stage in enumerate(stages) if stage.exact), None)
+    if index != first_exact or saves_in_sight(job.save_count) == 1:
+        return burst(partial(wanting, job, index, members), running)
+    willing = (members & over_lanes(may_pass_saves, running[0])).sum(dtype=np.float32)
+    passing = willing > _PASSING_SHARE * members.sum(dtype=np.float32)
+
+    def pausing(lanes: Lane) -> Mask:
+        return wanting(job, index, members & ~passing, lanes) & ~over_lanes(may_pass_saves, lanes)
+
+    running = burst(pausing, running)
+    record = partial(save_passed, job, layout)
+    return burst(partial(wanting, job, index, members & passing), running, record)
+
+
+def _burst(
+    job: Job,
+    stage: Stage,
+    going: Callable[[Lane], Mask],
+    running: Running,
+    record_passed: Callable[[Mask, Lane, Lane, Ledger], Running] | None = None,
+) -> Running:
+    longest, share = _EXACT_BURST if stage.exact else _LEAP_BURST
+    members = going(running[0])
+    quorum = share * members.sum(dtype=np.float32)
+    between_tests = lax.platform_dependent(cpu=lambda: 1, default=lambda: _STEPS_PER_TEST)
+
+    def take_step(view: View, active: Any) -> Lane:
+        return step.take_step(view, stage, active, passing=record_passed is not None)
+
+    step_lanes = lane_update(job, take_step, members, running[0])
+
+    def one_step(_: Any, carry: tuple) -> tuple:
+        (before, ledger), active, steps = carry
+        lanes = step_lanes(active, before)
+        if record_passed is not None:
+            lanes, ledger = record_passed(active, before, lanes, ledger)
+        return (lanes, ledger), going(lanes), steps + 1
+
+    return lax.while_loop(
+        lambda carry: (carry[1].sum(dtype=np.float32) > quorum) & (carry[2] < longest),
+        lambda carry: lax.fori_loop(0, between_tests, one_step, carry),
+        (running, members, np.int32(0)),
+    )[0]
