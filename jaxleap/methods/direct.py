@@ -31,6 +31,7 @@ class Direct(Method):
         if state is not None:
             jump = stoichiometry(network).jump(reaction, total.dtype)
             state = groups.after(now, sums, only_if(step.fired, jump))
+            state = state._replace(stale=~possible & (total > 0))
         return step._replace(state=state, total_rate=total)
 
     def init(self, now: Now) -> Sums | None:

@@ -5,6 +5,9 @@ their hub, are put in groups, and a group's total is its hub times a sum that is
 counts. One firing changes few counts, so those sums can be kept up to date, and a step costs
 about the square root of the number of reactions. The idea is that of partial propensities
 (Ramaswamy, González-Segredo and Sbalzarini 2009).
+
+A huge term that comes and goes would leave its rounding error in a sum. So sums are rounded up,
+and a draw that falls in the excess fires nothing, which is exact, and has them worked out afresh.
 """
 
 import math
@@ -22,18 +25,18 @@ from jaxleap.model.mass_action import mass_action
 from jaxleap.model.network import Network
 from jaxleap.model.sparse import rows_of
 from jaxleap.model.stoichiometry import Jump
-from jaxleap.random.choice import choose
+from jaxleap.random.choice import choose, convenient_size, locate
+from jaxleap.xla.workarounds import weighted_rows
 
 PerGroup = Float[Array, " groups"]
 
 _FEWEST_REACTIONS = 128
+_ROUNDINGS = 4  # In one update of a sum.
 _NONE = -1  # In place of a species: the factor 1.
 
 
 class Sums(NamedTuple):
-    hubs: PerGroup
-    linear: PerGroup
-    wear: PerGroup  # The sum of the sizes that `linear` has had, which bounds its rounding error.
+    linear: PerGroup  # Never below the true sums.
     stale: Bool[Array, ""]
 
 
@@ -46,39 +49,36 @@ class Groups:
         hubs, members = [], []
         for hub, reactions in _by_hub(factors).items():
             hubs += [hub] * -(-len(reactions) // self.width)
-            members += [(k, *_partner(factors[k], hub)) for k in reactions]
-            members += [(_NONE, _NONE, 0)] * (-len(reactions) % self.width)
-        self.hubs = np.array(hubs, np.int32)
-        reaction, self.partner, self.offset = np.array(members, np.int32).T
+            members += [(k, _partner(factors[k], hub)) for k in reactions]
+            members += [(_NONE, _NONE)] * (-len(reactions) % self.width)
+        spare = convenient_size(len(hubs)) - len(hubs)
+        self.hubs = np.array(hubs + [_NONE] * spare, np.int32)
+        members += [(_NONE, _NONE)] * (spare * self.width)
+        reaction, self.partner = np.array(members, np.int32).T
         self.real, self.reaction = reaction != _NONE, np.maximum(reaction, 0)
 
     def sums(self, now: Now) -> Sums:
         """The sums, from scratch."""
-        terms = self._constants(now) * _factor(now.x, self.partner, self.offset)
-        linear = terms.reshape(-1, self.width).sum(axis=1)
-        return Sums(_factor(now.x, self.hubs, 0), linear, abs(linear), jnp.asarray(False))
+        terms = self._constants(now) * _factor(now.x, self.partner, self.hubs.repeat(self.width))
+        return Sums(terms.reshape(-1, self.width).sum(axis=1), jnp.asarray(False))
 
     def choose(
         self, now: Now, sums: Sums, u: Scalar
     ) -> tuple[Int[Array, ""], Scalar, Bool[Array, ""]]:
-        """A reaction, the total propensity, and false if rounding led to an empty group."""
-        group, total = choose(_totals(sums), u)
+        """A reaction, the total propensity, and false if the draw fell in a sum's excess."""
+        group, total = choose(_factor(now.x, self.hubs, _NONE) * jnp.maximum(sums.linear, 0), u)
         members = group * self.width + np.arange(self.width, dtype=np.int32)
-        offset = rows_of(self.offset, members) if self.offset.any() else 0
-        partners = _factor(now.x, rows_of(self.partner, members), offset)
-        member, within = choose(rows_of(self._constants(now), members) * partners, now.uniform())
-        return rows_of(self.reaction, group * self.width + member), total, within > 0
+        partners = _factor(now.x, rows_of(self.partner, members), rows_of(self.hubs, group))
+        weights = rows_of(self._constants(now), members) * partners
+        target = now.uniform() * rows_of(sums.linear, group)
+        member, real = locate(weights, target)
+        return rows_of(self.reaction, group * self.width + member), total, real
 
     def after(self, now: Now, sums: Sums, jump: Jump) -> Sums:
-        """The sums once `jump` is added to the counts."""
-        hubs, linear, slopes = sums.hubs, sums.linear, self._slopes(now)
-        for species, amount in zip(*jump, strict=True):
-            hubs += jnp.where(self.hubs == species, amount, 0)
-            linear += amount * rows_of(slopes, species)
-        wear = sums.wear + abs(linear)
-        sums = Sums(hubs, linear, wear, sums.stale)
-        doubt = (hubs * wear).sum() * float(np.finfo(wear.dtype).eps) ** 0.5
-        return sums._replace(stale=doubt > _totals(sums).sum())
+        """The sums once `jump` is added to the counts, rounded up."""
+        linear = sums.linear + weighted_rows(self._slopes(now), *jump)
+        rounding = _ROUNDINGS * float(np.finfo(linear.dtype).eps)
+        return sums._replace(linear=linear + rounding * (abs(linear) + abs(sums.linear)))
 
     def _constants(self, now: Now) -> Float[Array, " members"]:
         return jnp.where(self.real, rows_of(now._kinetics.constants, self.reaction), 0)
@@ -91,18 +91,15 @@ class Groups:
         )
 
 
-def _totals(sums: Sums) -> PerGroup:
-    return sums.hubs * jnp.maximum(sums.linear, 0)
-
-
-def _factor(x: Array, species: Array | np.ndarray, offset: Array | np.ndarray | int) -> Array:
-    """For `2 A` with no A it is -1, which keeps the sums linear. The hub, A, is then 0."""
+def _factor(x: Array, species: Array | np.ndarray, hub: Array | np.ndarray | int) -> Array:
+    """The count, less one that the hub takes. For `2 A` with no A it is -1, which keeps the sums
+    linear. The hub, A, is then 0."""
     xp = np if isinstance(species, np.ndarray) else jnp
-    return jnp.where(species == _NONE, 1, rows_of(x, xp.maximum(species, 0)) - offset)
+    return jnp.where(species == _NONE, 1, rows_of(x, xp.maximum(species, 0)) - (species == hub))
 
 
-def _partner(factors: list[tuple[int, int]], hub: int) -> tuple[int, int]:
-    return next((factor for factor in factors if factor != (hub, 0)), (_NONE, 0))
+def _partner(factors: list[tuple[int, int]], hub: int) -> int:
+    return next((factor[0] for factor in factors if factor != (hub, 0)), _NONE)
 
 
 def _by_hub(factors: list[list[tuple[int, int]]]) -> dict[int, list[int]]:
@@ -110,9 +107,8 @@ def _by_hub(factors: list[list[tuple[int, int]]]) -> dict[int, list[int]]:
     by_hub = {_NONE: [k for k, found in enumerate(factors) if len(found) < 2]}
     left = {k: {i for i, _ in found} for k, found in enumerate(factors) if len(found) == 2}
     while left:
-        ((hub, _),) = Counter(i for species in left.values() for i in sorted(species)).most_common(
-            1
-        )
+        uses = Counter(i for species in left.values() for i in sorted(species))
+        ((hub, _),) = uses.most_common(1)
         by_hub[hub] = [k for k, species in left.items() if hub in species]
         left = {k: species for k, species in left.items() if hub not in species}
     return by_hub

@@ -1,12 +1,14 @@
 """Choosing an index in proportion to its weight."""
 
 import math
+from collections.abc import Callable
 from functools import reduce
+from itertools import count
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
 
@@ -18,20 +20,37 @@ def choose(weights: Float[Array, " n"], u: Scalar) -> tuple[Int[Array, ""], Scal
 
     An index of weight 0 is never chosen while any weight is positive.
     """
-    index, _, total = _search(weights, u)
+    index, _, total = _search(weights, lambda total: u * total)
     return index, total
 
 
-def _search(weights: Float[Array, " n"], u: Scalar) -> tuple[Int[Array, ""], Scalar, Scalar]:
-    """The index, how far into its weight the target lies, and the total."""
+def locate(weights: Float[Array, " n"], target: Scalar) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The index at which the running sum passes `target`, and whether it does."""
+    index, _, total = _search(weights, lambda _: target)
+    return index, (target <= total) & (total > 0)
+
+
+def convenient_size(size: int) -> int:
+    """The next number of weights that a search needn't pad, which would copy them."""
+    return next(n for n in count(size) if n <= _WIDEST_SCAN or n % _block_width(n) == 0)
+
+
+def _block_width(size: int) -> int:
+    return min(math.isqrt(size), _WIDEST_SCAN)
+
+
+def _search(
+    weights: Float[Array, " n"], aim: Callable[[Scalar], Scalar]
+) -> tuple[Int[Array, ""], Scalar, Scalar]:
+    """The index, how far into its weight `aim(total)` lies, and the total."""
     size = len(weights)
     if size <= _WIDEST_SCAN:
         total = weights.sum()
-        return *_scan(weights, u * total), total
-    width = min(math.isqrt(size), _WIDEST_SCAN)
+        return *_scan(weights, aim(total)), total
+    width = _block_width(size)
     padded = jnp.pad(weights, (0, -size % width))
     columns = (lax.slice(padded, (j,), padded.shape, (width,)) for j in range(width))
-    block, left, total = _search(reduce(jnp.add, columns), u)
+    block, left, total = _search(reduce(jnp.add, columns), aim)
     places = block * width + np.arange(width, dtype=np.int32)
     row = weights.at[jnp.minimum(places, size - 1)].get(
         mode="promise_in_bounds", wrap_negative_indices=False

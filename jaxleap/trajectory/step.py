@@ -17,6 +17,7 @@ from jaxleap.trajectory.lane import Clock, Lane, View, reads_time
 from jaxleap.trajectory.status import Status
 from jaxleap.trajectory.window import open_window
 from jaxleap.xla.masking import select
+from jaxleap.xla.workarounds import fence
 
 # A step too short to move the clock adds 16 to `stalls` and any other takes 1 off, so the limit is
 # reached once over 1 in 17 are. Until then, rounding slows the clock by less than 0.1%.
@@ -87,7 +88,9 @@ def _total_rate(now: Now, step: Step) -> Scalar:
 def _add(x: Counts, change: Counts | Jump) -> tuple[Counts, Bool[Array, ""]]:
     """The new counts, and whether they are in range."""
     if isinstance(change, Jump):
-        before, amounts = rows_of(x, change.species), change.amounts
+        before = fence(rows_of(x, change.species))
+        # XLA copies every count unless the update can be seen to wait for this reading of them.
+        amounts = jnp.where(before >= 0, change.amounts, 0)
         after = x.at[change.species].add(
             amounts, mode="promise_in_bounds", wrap_negative_indices=False
         )

@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -96,6 +96,26 @@ def when_on_cpu(
     """`update(state)`, which must change nothing unless `condition`. A CPU gains by skipping it,
     but an accelerator would have to ask the host."""
     return lax.platform_dependent(state, cpu=partial(when, condition, update), default=update)
+
+
+@jax.custom_batching.custom_vmap
+def weighted_rows(table: Array, rows: Array, weights: Array) -> Array:
+    """`weights @ table[rows]`, for a few long rows of a table that lanes share."""
+    return _sum_of_rows(table, rows, weights)
+
+
+@weighted_rows.def_vmap
+def _weighted_rows_by_lane(_: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """Summed with lanes first, as the table lies. A second reading makes XLA store the sums, and
+    transpose those in place of every row."""
+    sums = fence(jax.vmap(_sum_of_rows, [0 if b else None for b in batched])(*arguments))
+    return jnp.where(jnp.isnan(sums[:, :1]), jnp.nan, sums), True
+
+
+def _sum_of_rows(table: Array, rows: Array, weights: Array) -> Array:
+    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    pairs = zip(rows, weights, strict=True)
+    return reduce(jnp.add, (weight * table.at[row].get(**options) for row, weight in pairs))
 
 
 @cache
