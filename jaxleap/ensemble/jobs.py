@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxleap.ensemble.request import Request, Selection
-from jaxleap.model.function import Packed, up_to_date
+from jaxleap.model.function import Packed
 from jaxleap.model.kinetics import Kinetics
 from jaxleap.model.mass_action import mass_action
 from jaxleap.model.start import stacked
@@ -47,10 +47,7 @@ def _kinetics(request: Request, start: dict[str, Any], xp: Any) -> Kinetics:
     values = xp.concatenate([named, rates], axis=-1)
     with np.errstate(all="ignore"):
         constants = mass_action(network).constants(values.T, xp).T
-    sizes = len(network.species), len(network.parameters)
-    return Kinetics(
-        network, values, constants, tuple(up_to_date(f, *sizes) for f in model._functions)
-    )
+    return Kinetics(network, values, constants, request.functions)
 
 
 def _keys(request: Request, rows: Any, xp: Any) -> Any:
@@ -63,7 +60,7 @@ def _keys(request: Request, rows: Any, xp: Any) -> Any:
 def _traceable(request: Request) -> Packed:
     """The method with its floats as arrays, so that new values for them don't recompile."""
     method = jax.tree.map(lambda a: np.float64(a) if isinstance(a, float) else a, request.method)
-    return Packed(method, request.method._behaviour(request.model._network))
+    return Packed(method, request.method_behaviour)
 
 
 def _as_run(array: Any, dtype: np.dtype, xp: Any) -> Any:

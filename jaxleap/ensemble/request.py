@@ -13,6 +13,7 @@ from jaxleap.errors import ModelError, suggestion
 from jaxleap.methods.protocol import Method
 from jaxleap.model import start
 from jaxleap.model.expression import symbols
+from jaxleap.model.function import Packed, up_to_date
 from jaxleap.model.model import Model
 from jaxleap.model.network import Network
 from jaxleap.model.values import as_mapping, as_numbers, as_scalar, is_traced
@@ -68,6 +69,16 @@ class Request:
     @property
     def origin(self) -> Origin:
         return Origin(self.model._network, describe(self.method))
+
+    @cached_property
+    def functions(self) -> tuple[Packed, ...]:
+        """The model's propensity functions as they behave now, which takes tracing them."""
+        sizes = len(self.model._network.species), len(self.model._network.parameters)
+        return tuple(up_to_date(function, *sizes) for function in self.model._functions)
+
+    @cached_property
+    def method_behaviour(self) -> str:
+        return self.method._behaviour(self.model._network)
 
     @property
     def is_traced(self) -> bool:

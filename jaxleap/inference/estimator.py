@@ -10,9 +10,8 @@ from jaxleap.inference.finite_difference import finite_differences
 from jaxleap.inference.likelihood_ratio import likelihood_ratios
 from jaxleap.inference.obstacles import obstacle
 from jaxleap.inference.problem import Knob
-from jaxleap.methods.hybrid import check_between
 from jaxleap.model.expression import symbols
-from jaxleap.model.values import is_traced
+from jaxleap.model.values import check_between, is_traced
 from jaxleap.results.solution import Solution
 
 _NAMES = ("finite_difference", "likelihood_ratio")

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import conditions
-from jaxleap.methods.hybrid import HybridState, PathHybrid, check_whole
+from jaxleap.methods.hybrid import HybridState, PathHybrid
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.path import Mask, Point, StoredPath
 from jaxleap.methods.race import race
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.model.kinetics import Counts, Rates, Scalar
 from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.model.values import check_whole
 from jaxleap.xla.masking import select
 
 # Shares of the change that the leap condition allows, eps x / g.

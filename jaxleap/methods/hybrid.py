@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxleap.errors import ModelError
 from jaxleap.methods.direct import Direct
 from jaxleap.methods.next_reaction import NextReaction
 from jaxleap.methods.now import Now, Step
@@ -17,7 +16,7 @@ from jaxleap.methods.path import StoredPath
 from jaxleap.methods.protocol import REVIEW, Method, Stage
 from jaxleap.methods.race import Race, race
 from jaxleap.model.kinetics import Rates, Scalar
-from jaxleap.model.values import as_scalar, is_traced
+from jaxleap.model.values import check_between, check_whole
 from jaxleap.xla.masking import select
 
 LEAP, EXACT, STORED_EXACT = range(3)
@@ -140,13 +139,3 @@ def _thinned_firing(now: Now, floor: Rates, limit: Scalar) -> tuple[Race, Bool[A
 
 def _run_is_over(state: HybridState) -> Bool[Array, ""]:
     return (state.stage != LEAP) & (state.exact_steps_left <= 0)
-
-
-def check_between(name: str, value: Any, low: float, high: float) -> None:
-    if not is_traced(value) and not low < as_scalar(value, f"`{name}`") < high:
-        raise ModelError(f"`{name}` is {value}, but must lie strictly between {low} and {high}.")
-
-
-def check_whole(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
-        raise ModelError(f"`{name}` is {value!r}, but must be a Python int of at least {least}.")

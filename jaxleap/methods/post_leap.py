@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool
 
 from jaxleap.errors import ModelError
 from jaxleap.methods import conditions
-from jaxleap.methods.hybrid import HybridState, PathHybrid, check_between, check_whole
+from jaxleap.methods.hybrid import HybridState, PathHybrid
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.path import StoredPath
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.model.function import behaviour_of
 from jaxleap.model.kinetics import Counts, Scalar
 from jaxleap.model.network import Network
+from jaxleap.model.values import check_between, check_whole
 from jaxleap.names import ByName
 from jaxleap.xla.masking import select
 from jaxleap.xla.workarounds import log

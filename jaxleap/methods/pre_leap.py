@@ -6,11 +6,12 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import conditions
-from jaxleap.methods.hybrid import EXACT, LEAP, Hybrid, HybridState, check_between, check_whole
+from jaxleap.methods.hybrid import EXACT, LEAP, Hybrid, HybridState
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.model.kinetics import Counts, Rates, Scalar
 from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.model.values import check_between, check_whole
 from jaxleap.random.choice import choose
 
 

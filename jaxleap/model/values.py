@@ -84,3 +84,13 @@ def checked_parameter(value: Any, name: str) -> Any:
     if np.isnan(value).any():
         raise ModelError(f"The parameter {name!r} is NaN. Give it a number.")
     return np.asarray(value, float)
+
+
+def check_between(name: str, value: Any, low: float, high: float) -> None:
+    if not is_traced(value) and not low < as_scalar(value, f"`{name}`") < high:
+        raise ModelError(f"`{name}` is {value}, but must lie strictly between {low} and {high}.")
+
+
+def check_whole(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise ModelError(f"`{name}` is {value!r}, but must be a Python int of at least {least}.")
