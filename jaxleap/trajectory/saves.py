@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.trajectory import step
 from jaxleap.trajectory.job import Job, Layout, saves_in_sight
@@ -50,18 +50,15 @@ def save_passed(
 ) -> tuple[Lane, Ledger]:
     """Record the save times that the `active` lanes passed in an exact step."""
     # The last save waits for a pause, so that the rows written here always fit.
-    room = job.save_count - 1 - ledger.cursor
-    passed = fence(
-        jnp.where(active, jnp.minimum(over_lanes(_count_passed, before, after), room), 0)
-    )
-    record = partial(
-        _record, job, layout, passed > 0, before, ledger, saves_in_sight(job.save_count)
-    )
+    room = jnp.maximum(job.save_count - 1 - ledger.cursor, 0)
+    passed = fence(jnp.minimum(over_lanes(_count_passed, active, before, after), room))
+    copies = saves_in_sight(job.save_count)
+    record = partial(_record, job, layout, passed > 0, before, ledger, copies)
     saves = when_on_cpu((passed > 0).any(), record, ledger.saves)
     return _move_on(job, after, ledger._replace(saves=saves), passed)
 
 
-def _count_passed(before: Lane, after: Lane) -> Int[Array, ""]:
+def _count_passed(active: Bool[Array, ""], before: Lane, after: Lane) -> Int[Array, ""]:
     """A save at the very time of a firing or an event is left until that has happened."""
     clock = after.clock
     time, saves = (
@@ -69,7 +66,7 @@ def _count_passed(before: Lane, after: Lane) -> Int[Array, ""]:
     )
     settled = (after.exact == before.exact) & ~step.has_due_events(after)
     passed = sum(((save < time) | (settled & (save == time))).astype(np.int32) for save in saves)
-    return jnp.where(may_pass_saves(before), passed, 0)
+    return jnp.where(active & may_pass_saves(before), passed, 0)
 
 
 def _record(
@@ -80,10 +77,8 @@ def _record(
     target = jnp.where(saving, ledger.trajectory, job.capacity)
     places = jnp.stack([target, ledger.cursor * len(row)], axis=1)
     along_time = lax.ScatterDimensionNumbers((1,), (0,), (0, 1))
-    flat = lax.scatter(
-        saves.reshape(len(saves), -1), places, jnp.tile(row.T, (1, copies)), along_time, mode="drop"
-    )
-    return flat.reshape(saves.shape)
+    flat, rows = saves.reshape(len(saves), -1), jnp.tile(row.T, (1, copies))
+    return lax.scatter(flat, places, rows, along_time, mode="drop").reshape(saves.shape)
 
 
 def _row(layout: Layout, view: View) -> Float[Array, " columns"]:

@@ -1,6 +1,7 @@
 """Networks large enough for index arrays, sparse updates and running sums."""
 
 import numpy as np
+import pytest
 
 import jaxleap as jl
 from jaxleap.methods.grouped import groups_of
@@ -26,9 +27,10 @@ MODEL = pairs_model()
 RUN = {"ts": [0.8], "key": 0, "n": 1000, "method": jl.Direct()}
 
 
-def test_running_sums_give_the_right_law():
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_running_sums_give_the_right_law(dtype):
     assert groups_of(MODEL._network) is not None
-    solution = jl.simulate(MODEL, **RUN)
+    solution = jl.simulate(MODEL, dtype=dtype, **RUN)
 
     def assert_near(name, mean, variance):
         assert abs(solution[name].mean() - mean) < 5 * np.sqrt(variance / RUN["n"]), name
