@@ -46,14 +46,14 @@ class ByName(Mapping[str, Any]):
 
     def __init__(self, index: Mapping[str, int], vector: Any, kind: str) -> None:
         self._index, self._vector, self._kind = index, vector, kind
-        self.read: dict[str, Any] = {}
+        self.read: list[str] = []
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str) or name not in self._index:
             raise UnknownName(f"Unknown {self._kind} {name!r}. {suggestion(name, self._index)}")
         if name not in self.read:
-            self.read[name] = self._vector[self._index[name]]
-        return self.read[name]
+            self.read.append(name)
+        return self._vector[self._index[name]]
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"Read a {self._kind} with brackets, as in [{name!r}].")

@@ -15,7 +15,7 @@ from jaxleap.ensemble.jobs import make_job, make_layout
 from jaxleap.ensemble.program import Program, program_for
 from jaxleap.ensemble.request import Request
 from jaxleap.trajectory.block import Block
-from jaxleap.trajectory.job import Job
+from jaxleap.trajectory.job import Job, precision_for
 
 Report = Callable[[float], None]
 
@@ -42,7 +42,7 @@ def run_chunk(request: Request, shape: Shape, rows: range, report: Report) -> Ha
     jobs = [_padded_job(request, range(*ends), shape.capacity) for ends in pairwise(cuts)]
     each, counts = jax.tree.map(lambda *a: np.stack(a), *((job.each, job.size) for job in jobs))
     program = program_for(make_layout(request.selection, shape.lanes), shape.devices)
-    with jax.enable_x64(request.dtype == np.float64):
+    with precision_for(request.dtype, jobs[0].shared.setting.kinetics):
         block = _run_to_end(program, Job(jobs[0].shared, each, counts), report)
     saves = np.split(np.asarray(block.ledger.saves), len(jobs))
 

@@ -64,8 +64,7 @@ def _functions(request: Request) -> list[Any]:
 def _own_method(request: Request) -> list[Any]:
     """The code of a method or a leap condition that the user wrote."""
     method = request.method
-    built_in = type(method).__module__.startswith("jaxleap.")
-    if built_in and not any(map(callable, jax.tree.leaves(method))):
+    if method._is_built_in() and not any(map(callable, jax.tree.leaves(method))):
         return [leaf for leaf in jax.tree.leaves(method) if eqx.is_array(leaf)]
     job = make_job(request, np.arange(1), 1, np)
     inputs = eqx.combine(job.shared, jax.tree.map(lambda a: a[0], job.each))

@@ -27,6 +27,7 @@ def harvest(
 ) -> Harvest:
     """The first `len(saves)` trajectories of `job`, in 64-bit types if `wide` and else in 32."""
     times = xp.arange(job.save_count, dtype=np.int32)
+    saves = saves.reshape(len(saves), len(times), saves.shape[1] // len(times))
     if any(rule.stop for rule in selection.network.rules):
         last = xp.clip(times, 0, xp.maximum(outcome.saved[:, None] - 1, 0))
         saves = xp.take_along_axis(saves, last[:, :, None], axis=1)

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from jaxleap.ensemble import machines
 from jaxleap.ensemble.chunks import joined
+from jaxleap.ensemble.float32 import check_float32
 from jaxleap.ensemble.harvest import Harvest, as_solution
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
 from jaxleap.ensemble.schedule import run_chunks
@@ -72,6 +73,7 @@ def simulate(
 
 def solve(request: Request, throw: bool, progress: bool | None) -> tuple[Solution, Any]:
     """The solution, and what the method reports of each trajectory."""
+    check_float32(request)
     traced = request.is_traced
     found = run_traced(request, throw) if traced else _run_on_host(request, progress)
     if request.n is None:

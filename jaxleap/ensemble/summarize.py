@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from jaxleap.ensemble import machines
 from jaxleap.ensemble.checkpoint import Checkpoint
 from jaxleap.ensemble.fingerprint import fingerprint
+from jaxleap.ensemble.float32 import check_float32
 from jaxleap.ensemble.histograms import read_bins
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
 from jaxleap.ensemble.schedule import run_chunks
@@ -61,6 +62,7 @@ def summarize(
         raise ModelError(
             "summarize can't run under jit, vmap or grad. Use simulate or expectation."
         )
+    check_float32(request)
     bins = read_bins(bins, request.selection.names)
     store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(request, bins))
     tally = Tally.empty(request, bins)

@@ -16,7 +16,7 @@ from jaxleap.ensemble.jobs import make_job, make_layout
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.ensemble.rounding import without_rounded_counts
 from jaxleap.trajectory.block import advance, empty_block
-from jaxleap.trajectory.job import Inputs, Job
+from jaxleap.trajectory.job import Inputs, Job, precision_for
 
 _HINT = "Pass throw=False to get each trajectory's status in place of this error."
 _NO_GRADIENT = (
@@ -71,7 +71,7 @@ def _run(
     n = len(each.setting.key)
     job = Job(shared, each, jnp.int32(n))
     layout = make_layout(selection, sizing.traced_lanes(selection.network, dtype.itemsize, n))
-    with jax.enable_x64(dtype == np.float64):
+    with precision_for(dtype, shared.setting.kinetics):
         block = advance(job, empty_block(job, layout), None, layout)
     found = harvest(job, block.ledger.saves, block.outcomes, selection, wide, jnp)
     report = jax.tree.map(lambda a: a.astype(found.outcome.stop_time.dtype), found.outcome.report)

@@ -40,7 +40,7 @@ class Now:
     Attributes:
         x: The counts, as floats, in `Model.species` order.
         t: The time.
-        horizon: The longest step allowed, up to a save time, event or change of rates.
+        horizon: The longest step allowed, up to the next save time, event or change of rates.
         span: The length of the whole run.
     """
 

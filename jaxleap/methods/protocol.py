@@ -39,6 +39,9 @@ class Method(eqx.Module):
 
     # The rest is for the built-in methods that mix kinds of step.
 
+    def _is_built_in(self) -> bool:
+        return type(self).__module__.startswith("jaxleap.")
+
     def _stages(self) -> tuple[Stage, ...]:
         return (Stage(self.step, self.exact),)
 

@@ -214,6 +214,19 @@ def _tangent(apply: Apply, x: Interval) -> Interval:
     return unknown_where((x.upper - x.lower > 3.14) | (ends.lower > ends.upper), ends)
 
 
+def _angle(apply: Apply, y: Interval, x: Interval) -> Interval:
+    """Monotone in each operand, unless they straddle the cut along the negative axis."""
+    ends = corners(apply, y, x)
+    on_cut = (
+        (x.lower <= 0)
+        & (y.lower <= 0)
+        & (y.upper >= 0)
+        & ((y.lower < y.upper) | (x.lower < x.upper))
+    )
+    half_turn = jnp.full_like(ends.upper, math.pi)
+    return where(on_cut, Interval(-half_turn, half_turn, ends.maybe_nan), ends)
+
+
 def _less(apply: Apply, x: Interval, y: Interval) -> Interval:
     surely = apply(x.upper, y.lower) & ~any_nan(x, y)
     return Interval(surely, apply(x.lower, y.upper), jnp.asarray(False))
@@ -352,6 +365,7 @@ RULES: dict[str, Apply] = {
     "sin": partial(_wave, math.pi / 2),
     "cos": partial(_wave, 0.0),
     "tan": _tangent,
+    "atan2": _angle,
     "sub": _subtract,
     "div": divide,
     "rem": _truncated_remainder,

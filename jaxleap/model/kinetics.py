@@ -94,5 +94,5 @@ def law_value(
     law: Any = network.channels[k].propensity
     if not isinstance(law, FunctionUse):
         return network.value_of(law, x, values, t, xp)
-    with jax.enable_x64(x.dtype == np.float64):
+    with jax.enable_x64(x.dtype == np.float64 or jnp.result_type(float) == np.float64):
         return xp.asarray(functions[law.index].unpack()(x, values, t), x.dtype).reshape(())

@@ -60,6 +60,8 @@ OPERATIONS: dict[str, Operation] = {
     "xor": _logical(operator.xor),
     **{name: _same(name) for name in _UNARY + _TRIGONOMETRIC},
     **{f"a{name}": _same(f"arc{name}") for name in _TRIGONOMETRIC},
+    # In place of `arctan`, for the reason in xla/arctangent.py: observables are outside its reach.
+    "atan": Operation(1, lambda xp, x: xp.arctan2(2 * x, 2)),
     **{
         name: Operation(2, lambda xp, a, b, name=name: getattr(operator, name)(a, b))
         for name in COMPARISONS

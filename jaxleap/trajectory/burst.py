@@ -29,11 +29,11 @@ def wanting(job: Job, stage: Any, among: Mask, lanes: Lane) -> Mask:
 
 def take_burst(job: Job, layout: Layout, index: int, members: Mask, running: Running) -> Running:
     """Passing save times slows every lane's step, so it has a loop of its own. Only a method's
-    first exact stage gets one: any other is rare."""
+    first exact stage gets one: any other is rare. A user's method is promised every save time."""
     stages = job.method._stages()
     burst = partial(_burst, job, stages[index])
     first_exact = next((i for i, stage in enumerate(stages) if stage.exact), None)
-    if index != first_exact or saves_in_sight(job.save_count) == 1:
+    if index != first_exact or saves_in_sight(job.save_count) == 1 or not job.method._is_built_in():
         return burst(partial(wanting, job, index, members), running)
     willing = (members & over_lanes(may_pass_saves, running[0])).sum(dtype=np.float32)
     passing = willing > _PASSING_SHARE * members.sum(dtype=np.float32)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxleap.model.event import Rule
+from jaxleap.model.expression import Call
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.triggers import conditions
 from jaxleap.model.values import is_count
@@ -71,7 +72,9 @@ def _assign(
     for name, expression in rule.assignments:
         value = network.value_of(expression, *source, xp=jnp)
         if name in network.species_index:
-            count = jnp.where(is_count(value, jnp), abs(jnp.round(value)), jnp.nan)
+            # Arithmetic may have rounded a count just past the limit back onto it.
+            rounded = isinstance(expression, Call) & (value == largest_count(x.dtype))
+            count = jnp.where(is_count(value, jnp) & ~rounded, abs(jnp.round(value)), jnp.nan)
             x = jnp.where(fires & (np.arange(len(x)) == network.species_index[name]), count, x)
         else:
             here = np.arange(len(values)) == network.parameter_index[name]

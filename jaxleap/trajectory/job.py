@@ -1,5 +1,6 @@
 """What the loop is given."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -81,6 +82,12 @@ class Layout:
     lanes: int
     species: tuple[int, ...]
     parameters: tuple[int, ...]
+
+
+def precision_for(dtype: Any, kinetics: Kinetics) -> AbstractContextManager:
+    """The scope to trace the loop in. A user's function always gets 64-bit types, because JAX
+    converts a NumPy table that it holds only once, for whichever mode comes first."""
+    return jax.enable_x64(dtype == np.float64 or bool(kinetics.functions))
 
 
 def saves_in_sight(save_count: int) -> int:

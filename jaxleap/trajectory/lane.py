@@ -25,10 +25,29 @@ _FEW_FIRINGS = 32  # Between two save times, at the trajectory's mean rate so fa
 class Clock(NamedTuple):
     elapsed: Scalar
     save_elapsed: tuple[Scalar, ...]  # The save times in sight: the next, and maybe one more.
+    remainder: Any = None  # In float32, the time that has passed but is too fine for `elapsed`.
     # The rest are None unless the model reads time.
     time: Any = None  # t0 + elapsed, but exactly the save or switch time on reaching one.
     save_time: Any = None
     window: Any = None  # How far ahead to bound the rates and conditions.
+
+    def time_until(self, end: Scalar) -> Scalar:
+        gap = end - self.elapsed
+        return gap if self.remainder is None else jnp.maximum(gap - self.remainder, 0)
+
+    def moved(self, duration: Scalar, end: Scalar, reached: Bool[Array, ""]) -> "Clock":
+        """`elapsed` after `duration`, or exactly `end` if that is `reached`."""
+        if self.remainder is None:
+            return self._replace(
+                elapsed=jnp.where(reached, end, jnp.minimum(self.elapsed + duration, end))
+            )
+        gained = self.remainder + duration
+        nearest = self.elapsed + gained
+        # Rounded down, or a save would be taken before its time.
+        elapsed = jnp.where(nearest - self.elapsed > gained, jnp.nextafter(nearest, 0), nearest)
+        elapsed = jnp.where(reached, end, jnp.minimum(elapsed, end))
+        remainder = jnp.where(elapsed < end, gained - (elapsed - self.elapsed), 0)
+        return self._replace(elapsed=elapsed, remainder=remainder)
 
 
 class EventState(NamedTuple):
@@ -71,7 +90,7 @@ class View:
 
     def now(self, horizon: Scalar | None = None, ceiling: Any = None) -> Now:
         lane, setting = self.lane, self.setting
-        horizon = lane.clock.save_elapsed[0] - lane.clock.elapsed if horizon is None else horizon
+        horizon = lane.clock.time_until(lane.clock.save_elapsed[0]) if horizon is None else horizon
         shares = lane.own.kinetics.constants is None and not self.network.assigned_parameters
         present = (lane.x, self.time, horizon, setting.span)
         return Now(*present, self.kinetics, setting.key, lane.steps, shares, ceiling)

@@ -20,7 +20,8 @@ from jaxleap.trajectory.lane import Lane, Mask, View, each_lane, may_pass_saves
 from jaxleap.xla.lanes import over_lanes
 from jaxleap.xla.workarounds import fence, when_on_cpu
 
-Saves = Float[Array, "n times columns"]
+# With an axis of its own for one column, XLA would copy the whole array at every write.
+Saves = Float[Array, "n times*columns"]
 
 
 class Ledger(NamedTuple):
@@ -31,7 +32,7 @@ class Ledger(NamedTuple):
 
 def empty_ledger(job: Job, layout: Layout) -> Ledger:
     dtype = eqx.combine(job.shared, job.each).ts.dtype
-    shape = (job.capacity, job.save_count, len(layout.species) + len(layout.parameters))
+    shape = (job.capacity, job.save_count * (len(layout.species) + len(layout.parameters)))
     index = jnp.zeros(layout.lanes, np.int32)
     return Ledger(index, index, jnp.zeros(shape, dtype))
 
@@ -65,6 +66,8 @@ def _count_passed(active: Bool[Array, ""], before: Lane, after: Lane) -> Int[Arr
         (clock.elapsed, clock.save_elapsed) if clock.time is None else (clock.time, clock.save_time)
     )
     settled = (after.exact == before.exact) & ~step.has_due_events(after)
+    if clock.remainder is not None and clock.time is None:
+        settled |= clock.remainder > 0
     passed = sum(((save < time) | (settled & (save == time))).astype(np.int32) for save in saves)
     return jnp.where(active & may_pass_saves(before), passed, 0)
 
@@ -77,8 +80,7 @@ def _record(
     target = jnp.where(saving, ledger.trajectory, job.capacity)
     places = jnp.stack([target, ledger.cursor * len(row)], axis=1)
     along_time = lax.ScatterDimensionNumbers((1,), (0,), (0, 1))
-    flat, rows = saves.reshape(len(saves), -1), jnp.tile(row.T, (1, copies))
-    return lax.scatter(flat, places, rows, along_time, mode="drop").reshape(saves.shape)
+    return lax.scatter(saves, places, jnp.tile(row.T, (1, copies)), along_time, mode="drop")
 
 
 def _row(layout: Layout, view: View) -> Float[Array, " columns"]:

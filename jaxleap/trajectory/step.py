@@ -20,7 +20,7 @@ from jaxleap.xla.masking import select
 from jaxleap.xla.workarounds import fence
 
 # A step too short to move the clock adds 16 to `stalls` and any other takes 1 off, so the limit is
-# reached once over 1 in 17 are. Until then, rounding slows the clock by less than 0.1%.
+# reached once over 1 in 17 are.
 _STALL_WEIGHT = 16
 _STALL_LIMIT = _STALL_WEIGHT * 20_000
 
@@ -33,6 +33,8 @@ def start_lane(shared: Inputs, own: Inputs) -> Lane:
     setting, zero = inputs.setting, jnp.int32(0)
     sight = saves_in_sight(len(inputs.ts))
     clock = Clock(jnp.zeros_like(setting.t0), tuple(inputs.elapsed[:sight]))
+    if clock.elapsed.dtype == np.float32:
+        clock = clock._replace(remainder=clock.elapsed)
     if reads_time(setting.kinetics):
         clock = clock._replace(
             time=setting.t0, save_time=tuple(inputs.ts[:sight]), window=setting.span
@@ -48,7 +50,7 @@ def take_step(view: View, stage: Stage, active: Bool[Array, ""], passing: bool =
     next save time."""
     lane = view.lane
     window = open_window(view, stage.exact, passing)
-    now = view.now(window.end - lane.clock.elapsed, window.ceiling)
+    now = view.now(lane.clock.time_until(window.end), window.ceiling)
     now._floor = window.floor
     if window.inside is not None:
         now.t, now._latest = window.inside

@@ -33,12 +33,12 @@ class Window(NamedTuple):
     inside: Any = None  # The first and last time at which a leap may read the rates.
 
     def clock_after(self, clock: Clock, t0: Scalar, duration: Scalar) -> Clock:
-        reached = self.usable & (duration >= self.end - clock.elapsed)
-        elapsed = jnp.where(reached, self.end, jnp.minimum(clock.elapsed + duration, self.end))
+        reached = self.usable & (duration >= clock.time_until(self.end))
+        clock = clock.moved(duration, self.end, reached)
         if clock.time is None:
-            return clock._replace(elapsed=elapsed)
-        time = jnp.where(reached, self.end_time, jnp.clip(t0 + elapsed, clock.time, self.end_time))
-        return clock._replace(elapsed=elapsed, time=time, window=self.next_length)
+            return clock
+        time = jnp.clip(t0 + clock.elapsed, clock.time, self.end_time)
+        return clock._replace(time=jnp.where(reached, self.end_time, time), window=self.next_length)
 
 
 def open_window(view: View, exact: bool, passing: bool) -> Window:

@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxleap.xla.arctangent import without_atan
 from jaxleap.xla.graph import Operation, Value, flatten
 from jaxleap.xla.workarounds import fence, values_to_fence
 
 _ELEMENTWISE = frozenset(
     "abs add and bitcast_convert_type ceil clamp convert_element_type cos div eq exp floor ge gt "  # noqa: SIM905
-    "integer_pow is_finite le log lt max min mul ne neg not or pow rem round select_n shift_left "
-    "shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh xor".split()
+    "integer_pow is_finite le log lt max min mul ne neg nextafter not or pow rem round select_n "
+    "shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh "
+    "xor".split()
 )
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -46,7 +48,7 @@ class Lanewise:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
         self._inputs = [Value(leaf.shape, True) for leaf in jax.tree.leaves(one_lane)]
         self._structure = jax.tree.structure(shapes)
-        operations, self._outputs = flatten(traced, self._inputs)
+        operations, self._outputs = flatten(without_atan(traced), self._inputs)
         self._batched = [op for op in operations if op.outputs[0].batched]
         self._fenced = values_to_fence(self._batched, self._outputs)
         for op in operations:

@@ -2,8 +2,10 @@
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxleap as jl
+from tests.support.statistics import assert_follows
 
 
 def test_a_propensity_follows_the_values_that_it_closes_over(caplog):
@@ -32,3 +34,12 @@ def test_a_leap_condition_follows_them_too():
     assert jl.simulate(model, [1], key=0, method=method).stats.rejected == 0
     most = 300
     assert jl.simulate(model, [1], key=0, method=method).stats.rejected > 0
+
+
+def test_both_branches_of_a_conditional_may_read_one_name():
+    def propensity(x, p, t):
+        return jax.lax.cond(t < 3, lambda: 2 * p["k"], lambda: p["k"] / 10) + p["k"]
+
+    model = jl.Model([jl.Reaction("0 -> X", propensity=propensity)], {}, {"k": 2})
+    counts = jl.simulate(model, [8], key=0, n=200, method=jl.Direct())["X"]
+    assert_follows(counts[:, 0], stats.poisson(29))

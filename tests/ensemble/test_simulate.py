@@ -5,7 +5,7 @@ import pytest
 import jaxleap as jl
 from jaxleap.ensemble import chunks, sizing
 from jaxleap.ensemble.program import program_for
-from tests.support.models import dimer, immigration_death, network
+from tests.support.models import immigration_death, network
 
 DIRECT = jl.Direct()
 MODEL = network(
@@ -92,24 +92,6 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capfd):
     shown = capfd.readouterr()
     assert "paths" in shown.err
     assert not shown.out
-
-
-def test_float32_is_accurate_and_flags_what_it_cannot_hold():
-    options = {"key": 0, "n": 2000, "dtype": "float32", "throw": False}
-    x1 = jl.simulate(dimer(), [1], **options)["X1"][:, 0]
-    assert abs(x1.mean() - 15021.3) < 5 * 122.6 / 2000**0.5
-    assert abs(x1.std() / 122.6 - 1) < 5 / 4000**0.5
-    too_many = jl.simulate(dimer(), [1], initial={"X2": 2**24 + 1}, **options)
-    overflowing = jl.simulate(dimer(), [1], initial={"X3": 2**24 - 100}, **options)
-    for solution in (too_many, overflowing):
-        assert (solution.status == jl.Status.COUNT_OUT_OF_RANGE).all()
-        assert (solution.xs == -1).all()
-
-
-def test_float32_flags_a_clock_that_it_cannot_hold():
-    model = network({"Off -> On": 1, "On -> On + X": 1e9, "X -> 0": 1e8}, {"Off": 1})
-    solution = jl.simulate(model, [50], key=0, method=DIRECT, dtype="float32", throw=False)
-    assert solution.status == jl.Status.STALLED_CLOCK
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,12 @@ GENERAL = {
         operation(name)(t) for name in OPERATIONS if name not in ("gamma", "factorial")
     ],
     "powers": lambda t: [t**2, t**3, t**-1, t**-2, t**3.0, t**-2.0, t**0.5, 2**t, lax.rsqrt(t)],
+    "angles": lambda t: [
+        jnp.arctan(t),
+        jnp.arctan2(t, -1),
+        jnp.arctan2(1, t),
+        jnp.arctan2(t, t - 1),
+    ],
     "remainders": lambda t: [t % 2, t % -1.5, jnp.fmod(t, 2), 7 % t, jnp.fmod(7, t), 7 // t],
     "activations": lambda t: [
         f(t) for f in (jax.nn.sigmoid, jax.nn.relu, jax.nn.softplus, jax.nn.gelu, jax.nn.elu)

@@ -113,3 +113,29 @@ def test_a_stopped_path_changes_at_its_stop_time_and_no_more():
     solution = simulate(EVENTFUL, EVEN, params={"ceiling": 8})
     assert 0.5 < np.isfinite(solution.stop_time).mean() < 1
     np.testing.assert_array_equal(solution["X"] == 8, solution.stop_time[:, None] <= EVEN)
+
+
+class OneLeap(jl.Method):
+    """Exact for constant rates, though it doesn't end with `now.fire`."""
+
+    exact = True
+
+    def step(self, now, state):
+        return now.leap(now.horizon, now.change(now.poisson(now.rates * now.horizon)), state)
+
+
+def test_a_user_s_method_stops_at_every_save_time():
+    solution = simulate(PLAIN, EVEN, method=OneLeap(), initial={"A": 0})
+    assert_poisson_process(solution["X"], EVEN)
+
+
+@pytest.mark.parametrize("saves", [3, SAVES])
+def test_saving_one_column_copies_no_table_inside_the_loop(saves):
+    def run(key):
+        return simulate(PLAIN, EVEN[:saves], key=key, n=777, save=["X"], throw=False).xs
+
+    program = jax.jit(run).lower(jax.random.key(0)).compile().as_text()
+    in_loops = program[: program.index("ENTRY")].splitlines()
+    on_table = [line for line in in_loops if f"= f64[777,{saves}" in line]
+    assert any(" scatter(" in line for line in on_table)
+    assert not [line for line in on_table if " copy(" in line]
