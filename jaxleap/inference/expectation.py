@@ -1,7 +1,7 @@
 """`expectation`: an ensemble mean that JAX can differentiate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, NoReturn
 
@@ -71,7 +71,8 @@ def expectation(
         return mean
     closed = problem.Closed(f, solution)
     # A custom derivative may not close over traced values, so they go in as arguments.
-    context, rest = eqx.partition((closed, vars(fixed), solution), is_traced)
+    parts = {field.name: getattr(fixed, field.name) for field in fields(fixed)}
+    context, rest = eqx.partition((closed, parts, solution), is_traced)
     derive = partial(_derivatives, chosen, rest)
     return _with_gradient((mean, knobs, rates), context, derive=derive)
 
@@ -97,8 +98,8 @@ def _with_values(request: Request, named: dict[str, Any], rates: Any) -> Request
 def _derivatives(
     chosen: Estimator, rest: Any, context: Any, knobs: list[problem.Knob]
 ) -> list[Any]:
-    f, fields, centre = eqx.combine(context, rest)
-    return chosen.derivatives(f, Request(**fields), centre, knobs)
+    f, parts, centre = eqx.combine(context, rest)
+    return chosen.derivatives(f, Request(**parts), centre, knobs)
 
 
 @eqx.filter_custom_jvp
