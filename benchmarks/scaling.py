@@ -167,11 +167,12 @@ def first_failure(*results):
 
 
 def cores_lines(sizes, data):
-    what = "Speed on two cores over one: dimer"
-    one, two = (measure(dimer_seconds, sizes, limit=LIMIT, cores=cores) for cores in (1, 2))
-    if failure := first_failure(one, two):
+    """A process can't change its cores cleanly, so processes take turns, to even out drift."""
+    what, turns = "Speed on two cores over one: dimer", (1, 2) * (1 if sizes.quick else 3)
+    seconds = [measure(dimer_seconds, sizes, limit=LIMIT, cores=cores) for cores in turns]
+    if failure := first_failure(*seconds):
         return [[what, failure]]
-    return [line(what, *over(one, two), least=1.6)]
+    return [line(what, *over(np.median(seconds[::2]), np.median(seconds[1::2])), least=1.6)]
 
 
 def memory_lines(sizes, data):
