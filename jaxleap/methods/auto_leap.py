@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxleap.methods import conditions
 from jaxleap.methods.hybrid import HybridState, PathHybrid
@@ -123,9 +123,11 @@ class AutoLeap(PathHybrid):
         cost = min(12 + 6 * len(now.rates), 100 + len(now.rates) // 4)
         return plan.firings_rate / (1 / tau + plan.single_rate) / cost
 
-    def _run_length(self, reactions: int) -> int:
-        """Considering a leap costs more exact steps the larger the network is."""
-        return _EXACT_STEPS * max(reactions // 128, 1)
+    def _run_length(self, now: Now) -> Int[Array, ""]:
+        """Considering a leap costs more exact steps the larger the network is. A long trajectory
+        does so less often, since a late switch then adds little to its work."""
+        shortest = _EXACT_STEPS * max(len(now._kinetics.constants) // 128, 1)
+        return jnp.clip(now._steps // 8, shortest, 16 * shortest)
 
     def _consider_leaping(self, now: Now, control: Scalar) -> tuple[Bool[Array, ""], Scalar]:
         plan = self._plan(Sensitivity(now), 1.0)

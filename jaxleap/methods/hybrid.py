@@ -74,11 +74,11 @@ class Hybrid(Method):
         return state._replace(exact_state=self._exact_method()._disturbed(state.exact_state))
 
     def _enter(self, now: Now, stage: Any, state: HybridState) -> HybridState:
-        steps = jnp.int32(self._run_length(len(now._kinetics.constants)))
+        steps = jnp.asarray(self._run_length(now), np.int32)
         return state._replace(stage=stage.astype(np.int32), exact_steps_left=steps)
 
     @abc.abstractmethod
-    def _run_length(self, reactions: int) -> int:
+    def _run_length(self, now: Now) -> Int[Array, ""] | int:
         """How many exact steps to take before considering a leap again."""
 
     def _exact_step(self, now: Now, state: HybridState) -> Step:

@@ -128,7 +128,7 @@ class PostLeap(PathHybrid):
         counts = np.zeros(len(network.species))
         return behaviour_of(partial(self._own_condition, network), counts, counts, 0.0)
 
-    def _run_length(self, reactions: int) -> int:
+    def _run_length(self, now: Now) -> int:
         return self.exact_steps
 
     def _consider_leaping(self, now: Now, control: Scalar) -> tuple[Bool[Array, ""], Scalar]:

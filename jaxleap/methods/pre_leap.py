@@ -37,7 +37,7 @@ class CaoHybrid(Hybrid):
         single = jnp.where(leaped > 0, 0, now.rates).sum()
         return leaped.sum() * jnp.minimum(tau, 1 / single) >= self.exact_below
 
-    def _run_length(self, reactions: int) -> int:
+    def _run_length(self, now: Now) -> int:
         return self.exact_steps
 
     def _consider_leaping(self, now: Now, control: Scalar) -> tuple[Bool[Array, ""], Scalar]:

@@ -19,6 +19,8 @@ Running = tuple[Lane, Ledger]
 # A burst ends after so many steps, or when under this share of its lanes can go on. Housekeeping
 # costs a few exact steps, but a small part of a leap.
 _EXACT_BURST, _LEAP_BURST = (64, 0.75), (8, 0.94)
+# While nearly the whole block is still stepping, little waits for it, so a burst may go on longer.
+_NEARLY_ALL, _EXTENSION = 0.97, 8
 _PASSING_SHARE = 0.1  # Lanes that would pass save times wait until there are so many.
 _STEPS_PER_TEST = 4  # On an accelerator, where each loop test is a round trip to the host.
 
@@ -70,8 +72,13 @@ def _burst(
             lanes, ledger = record_passed(active, before, lanes, ledger)
         return (lanes, ledger), going(lanes), steps + 1
 
+    def goes_on(carry: tuple) -> Any:
+        active, steps = carry[1].sum(dtype=np.float32), carry[2]
+        unbroken = (active > _NEARLY_ALL * len(members)) & (steps < _EXTENSION * longest)
+        return (active > quorum) & ((steps < longest) | unbroken)
+
     return lax.while_loop(
-        lambda carry: (carry[1].sum(dtype=np.float32) > quorum) & (carry[2] < longest),
+        goes_on,
         lambda carry: lax.fori_loop(0, between_tests, one_step, carry),
         (running, members, np.int32(0)),
     )[0]

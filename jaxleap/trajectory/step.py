@@ -89,17 +89,20 @@ def _total_rate(now: Now, step: Step) -> Scalar:
 
 def _add(x: Counts, change: Counts | Jump) -> tuple[Counts, Bool[Array, ""]]:
     """The new counts, and whether they are in range."""
-    if isinstance(change, Jump):
-        before = fence(rows_of(x, change.species))
-        # XLA copies every count unless the update can be seen to wait for this reading of them.
-        amounts = jnp.where(before >= 0, change.amounts, 0)
-        after = x.at[change.species].add(
-            amounts, mode="promise_in_bounds", wrap_negative_indices=False
-        )
-    else:
-        before, amounts, after = x, change, x + change
-    # Adding first could round a count just past the limit back onto it.
-    return after, ((amounts <= largest_count(x.dtype) - before) & (amounts >= -before)).all()
+    if not isinstance(change, Jump):
+        # Marking the counts themselves lets one kernel work out the change, add it and check it.
+        after = jnp.where(_fits(x, change), x + change, jnp.inf)
+        return after, after.sum() < jnp.inf
+    before = fence(rows_of(x, change.species))
+    # XLA copies every count unless the update can be seen to wait for this reading of them.
+    amounts = jnp.where(before >= 0, change.amounts, 0)
+    after = x.at[change.species].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
+    return after, _fits(before, amounts).all()
+
+
+def _fits(counts: Array, amounts: Array) -> Bool[Array, " counts"]:
+    """Adding first could round a count just past the limit back onto it."""
+    return (amounts <= largest_count(counts.dtype) - counts) & (amounts >= -counts)
 
 
 def _count(tally: Int[Array, ""], happened: Bool[Array, ""] | bool) -> Int[Array, ""]:
