@@ -18,7 +18,7 @@ from jaxleap.trajectory import step
 from jaxleap.trajectory.job import Job, Layout, saves_in_sight
 from jaxleap.trajectory.lane import Lane, Mask, View, each_lane, may_pass_saves
 from jaxleap.xla.lanes import over_lanes
-from jaxleap.xla.workarounds import fence, when_on_cpu
+from jaxleap.xla.workarounds import fence
 
 # With an axis of its own for one column, XLA would copy the whole array at every write.
 Saves = Float[Array, "n times*columns"]
@@ -42,7 +42,7 @@ def save_reached(
 ) -> tuple[Lane, Ledger]:
     """Record the lanes that have paused at a save time."""
     saving = busy & (lanes.status == 0) & over_lanes(step.is_at_save, lanes)
-    saves = _record(job, layout, saving, lanes, ledger, 1, ledger.saves)
+    saves = _record(job, layout, saving, lanes, ledger, 1)
     return _move_on(job, lanes, ledger._replace(saves=saves), saving)
 
 
@@ -54,8 +54,7 @@ def save_passed(
     room = jnp.maximum(job.save_count - 1 - ledger.cursor, 0)
     passed = fence(jnp.minimum(over_lanes(_count_passed, active, before, after), room))
     copies = saves_in_sight(job.save_count)
-    record = partial(_record, job, layout, passed > 0, before, ledger, copies)
-    saves = when_on_cpu((passed > 0).any(), record, ledger.saves)
+    saves = _record(job, layout, passed > 0, before, ledger, copies)
     return _move_on(job, after, ledger._replace(saves=saves), passed)
 
 
@@ -73,14 +72,15 @@ def _count_passed(active: Bool[Array, ""], before: Lane, after: Lane) -> Int[Arr
 
 
 def _record(
-    job: Job, layout: Layout, saving: Mask, lanes: Lane, ledger: Ledger, copies: int, saves: Saves
+    job: Job, layout: Layout, saving: Mask, lanes: Lane, ledger: Ledger, copies: int
 ) -> Saves:
-    """`saves` with so many copies of each `saving` lane's row, from its cursor on."""
+    """The saves, with so many copies of each `saving` lane's row, from its cursor on."""
     row = each_lane(job, partial(_row, layout), lanes)
     target = jnp.where(saving, ledger.trajectory, job.capacity)
     places = jnp.stack([target, ledger.cursor * len(row)], axis=1)
+    rows = jnp.tile(row.T, (1, copies))
     along_time = lax.ScatterDimensionNumbers((1,), (0,), (0, 1))
-    return lax.scatter(saves, places, jnp.tile(row.T, (1, copies)), along_time, mode="drop")
+    return lax.scatter(ledger.saves, places, rows, along_time, mode="drop")
 
 
 def _row(layout: Layout, view: View) -> Float[Array, " columns"]:

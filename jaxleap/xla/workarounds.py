@@ -3,7 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -88,14 +88,6 @@ def when(condition: Bool[Array, ""], update: Callable[[State], State], state: St
     """`update(state)` if `condition`. Unlike `lax.cond`, it doesn't copy the state otherwise."""
     done = jnp.zeros_like(condition)
     return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, state))[1]
-
-
-def when_on_cpu(
-    condition: Bool[Array, ""], update: Callable[[State], State], state: State
-) -> State:
-    """`update(state)`, which must change nothing unless `condition`. A CPU gains by skipping it,
-    but an accelerator would have to ask the host."""
-    return lax.platform_dependent(state, cpu=partial(when, condition, update), default=update)
 
 
 @jax.custom_batching.custom_vmap
