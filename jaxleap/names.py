@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NoReturn
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 from jaxleap.errors import ModelError, suggestion
 
@@ -46,14 +47,17 @@ class ByName(Mapping[str, Any]):
 
     def __init__(self, index: Mapping[str, int], vector: Any, kind: str) -> None:
         self._index, self._vector, self._kind = index, vector, kind
-        self.read: list[str] = []
+        self.read: dict[str, Any] = {}
+        self._trace = get_opaque_trace_state()
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str) or name not in self._index:
             raise UnknownName(f"Unknown {self._kind} {name!r}. {suggestion(name, self._index)}")
-        if name not in self.read:
-            self.read.append(name)
-        return self._vector[self._index[name]]
+        if (value := self.read.get(name)) is None:
+            value = self._vector[self._index[name]]
+            # What is read in a branch or a loop's body must not be used outside it.
+            self.read[name] = value if get_opaque_trace_state() == self._trace else None
+        return value
 
     def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"Read a {self._kind} with brackets, as in [{name!r}].")

@@ -14,13 +14,13 @@ from jaxleap.ensemble.harvest import Harvest, harvest
 from jaxleap.ensemble.jobs import make_job, make_layout
 from jaxleap.ensemble.program import Program, program_for
 from jaxleap.ensemble.request import Request
-from jaxleap.trajectory.block import Block
+from jaxleap.trajectory.block import AMPLE_BUDGET, Block
 from jaxleap.trajectory.job import Job, precision_for
 
 Report = Callable[[float], None]
 
 _CALL_SECONDS = 0.15
-_FIRST_CALL = 2**14  # Lanes times reactions times rounds, before anything has been timed.
+_FIRST_CALL = 2**20  # Lanes times reactions times steps, before anything has been timed.
 # Once few lanes are busy, a block this many times narrower takes over. It has to be compiled,
 # so only after they have straggled for about as long as that takes.
 _NARROWING, _STRAGGLING_SECONDS = 16, 3.0
@@ -65,9 +65,9 @@ def _padded_job(request: Request, rows: range, capacity: int) -> Job:
 
 def _run_to_end(program: Program, job: Job, report: Report) -> Block:
     lanes, reactions = program.layout.lanes, len(job.shared.setting.kinetics.network.channels)
-    rounds, straggled = int(np.clip(_FIRST_CALL // (lanes * max(reactions, 1)), 1, 64)), 0.0
+    budget, straggled = int(np.clip(_FIRST_CALL // (lanes * max(reactions, 1)), 1, 4096)), 0.0
     with _compiling:
-        block, pause = program.resume(job, program.begin(job), rounds)
+        block, pause = program.resume(job, program.begin(job), budget)
     while True:
         report(float(pause.done.sum()))
         if not (pause.busy.any() or pause.waiting.any()):
@@ -80,7 +80,7 @@ def _run_to_end(program: Program, job: Job, report: Report) -> Block:
             with _compiling:
                 block, pause = program.resume(job, block, 1)
         began = time.perf_counter()
-        block, pause = program.resume(job, block, rounds)
+        block, pause = program.resume(job, block, budget)
         seconds = max(time.perf_counter() - began, 1e-6)
-        rounds = int(np.clip(rounds * _CALL_SECONDS / seconds, 1, 8 * rounds))
+        budget = int(np.clip(budget * _CALL_SECONDS / seconds, 1, min(8 * budget, AMPLE_BUDGET)))
         straggled += seconds * straggling

@@ -41,8 +41,8 @@ class Program:
             compiler_options=compiler_options(),
         )
 
-    def resume(self, job: Job, block: Block, rounds: int) -> tuple[Block, Pause]:
-        block, pause = self._resume_all(job, block, np.int32(rounds))
+    def resume(self, job: Job, block: Block, budget: int) -> tuple[Block, Pause]:
+        block, pause = self._resume_all(job, block, np.int32(budget))
         return block, Pause(*np.asarray(pause).T)
 
     def narrowed(self, block: Block, lanes: int) -> Block:
@@ -65,9 +65,9 @@ class Program:
     def _begin(self, job: Job) -> Block:
         return _with_device_axis(empty_block(_own_job(job), self.layout))
 
-    def _resume(self, job: Job, block: Block, rounds: Any) -> tuple[Block, Float[Array, "1 3"]]:
+    def _resume(self, job: Job, block: Block, budget: Any) -> tuple[Block, Float[Array, "1 3"]]:
         job, own = _own_job(job), _with_saves_of(block, _first(block))
-        block = advance(job, own, rounds, self.layout)
+        block = advance(job, own, budget, self.layout)
         span = job.shared.setting.span
         ahead = jnp.where(
             block.busy, 1 - block.lanes.clock.elapsed / jnp.where(span > 0, span, 1), 0

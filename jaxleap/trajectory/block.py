@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods.protocol import REVIEW
 from jaxleap.trajectory import step
-from jaxleap.trajectory.burst import take_burst, wanting
+from jaxleap.trajectory.burst import Running, take_burst, wanting
 from jaxleap.trajectory.events import fire_due_events
 from jaxleap.trajectory.job import Job, Layout
 from jaxleap.trajectory.lane import Lane, View, each_lane, lane_update
@@ -28,6 +28,8 @@ from jaxleap.xla.workarounds import when
 
 PerLane = Int[Array, " lanes"]
 
+AMPLE_BUDGET = 2**30
+_ROUND_COST = 4  # In exact steps, roughly.
 _REVIEW_SHARE = 0.2
 
 
@@ -73,18 +75,19 @@ def empty_block(job: Job, layout: Layout) -> Block:
     )
 
 
-def advance(job: Job, block: Block, rounds: Any, layout: Layout) -> Block:
-    """Run until the job is done, or for `rounds` if that is not None."""
+def advance(job: Job, block: Block, budget: Any, layout: Layout) -> Block:
+    """Run until the job is done, or for about `budget` exact steps' worth if that is not None."""
 
     def unfinished(carry: tuple[Block, Array]) -> Array:
-        going = ~carry[0].is_finished(job.size)
-        return going if rounds is None else going & (carry[1] < rounds)
+        return ~carry[0].is_finished(job.size) & (carry[1] > 0)
 
     def one_round(carry: tuple[Block, Array]) -> tuple[Block, Array]:
-        block = _step_lanes(job, _review(job, _refill(job, carry[0])), layout)
-        return _retire(job, _save(job, _fire_events(job, block), layout)), carry[1] + 1
+        block, left = _step_lanes(job, _review(job, _refill(job, carry[0])), layout, carry[1])
+        block = _retire(job, _save(job, _fire_events(job, block), layout))
+        return block, carry[1] if budget is None else left - _ROUND_COST
 
-    return lax.while_loop(unfinished, one_round, (block, jnp.int32(0)))[0]
+    first = jnp.asarray(AMPLE_BUDGET if budget is None else budget, np.int32)
+    return lax.while_loop(unfinished, one_round, (block, first))[0]
 
 
 def _update(job: Job, function: Callable[[View], Lane], mask: Array, lanes: Lane) -> Lane:
@@ -127,18 +130,18 @@ def _review(job: Job, block: Block) -> Block:
     )
 
 
-def _step_lanes(job: Job, block: Block, layout: Layout) -> Block:
+def _step_lanes(job: Job, block: Block, layout: Layout, budget: Array) -> tuple[Block, Array]:
     """A burst of the stage that has waited longest, so that a rare one is rarely paid for."""
     stages = np.arange(len(block.waited) - 1, dtype=np.int32)
     masks = wanting(job, stages[:, None], block.busy, block.lanes)
     waited = block.waited[:REVIEW] + masks.sum(axis=1, dtype=np.float32)
-    running, earlier = (block.lanes, block.ledger), jnp.asarray(False)
+    running, earlier = Running(block.lanes, block.ledger, budget), jnp.asarray(False)
     for i in range(len(stages)):
         chosen = (waited[i] == waited.max()) & ~earlier
         running = take_burst(job, layout, i, masks[i] & chosen, running)
         waited, earlier = jnp.where(chosen & (stages == i), 0, waited), earlier | chosen
     waited = jnp.append(waited, block.waited[REVIEW])
-    return block._replace(lanes=running[0], ledger=running[1], waited=waited)
+    return block._replace(lanes=running.lanes, ledger=running.ledger, waited=waited), running.budget
 
 
 def _fire_events(job: Job, block: Block) -> Block:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Int
 
 from jaxleap.methods.protocol import Stage
 from jaxleap.trajectory import step
@@ -14,8 +16,6 @@ from jaxleap.trajectory.lane import Lane, Mask, View, each_lane, lane_update, ma
 from jaxleap.trajectory.saves import Ledger, save_passed
 from jaxleap.xla.lanes import over_lanes
 
-Running = tuple[Lane, Ledger]
-
 # A burst ends after so many steps, or when under this share of its lanes can go on. Housekeeping
 # costs a few exact steps, but a small part of a leap.
 _EXACT_BURST, _LEAP_BURST = (64, 0.75), (8, 0.94)
@@ -23,6 +23,13 @@ _EXACT_BURST, _LEAP_BURST = (64, 0.75), (8, 0.94)
 _NEARLY_ALL, _EXTENSION = 0.97, 8
 _PASSING_SHARE = 0.1  # Lanes that would pass save times wait until there are so many.
 _STEPS_PER_TEST = 4  # On an accelerator, where each loop test is a round trip to the host.
+_LEAP_COST = 32  # In exact steps, roughly.
+
+
+class Running(NamedTuple):
+    lanes: Lane
+    ledger: Ledger
+    budget: Int[Array, ""]  # Exact steps, or their worth, until the host wants a pause.
 
 
 def wanting(job: Job, stage: Any, among: Mask, lanes: Lane) -> Mask:
@@ -37,7 +44,7 @@ def take_burst(job: Job, layout: Layout, index: int, members: Mask, running: Run
     first_exact = next((i for i, stage in enumerate(stages) if stage.exact), None)
     if index != first_exact or saves_in_sight(job.save_count) == 1 or not job.method._is_built_in():
         return burst(partial(wanting, job, index, members), running)
-    willing = (members & over_lanes(may_pass_saves, running[0])).sum(dtype=np.float32)
+    willing = (members & over_lanes(may_pass_saves, running.lanes)).sum(dtype=np.float32)
     passing = willing > _PASSING_SHARE * members.sum(dtype=np.float32)
 
     def pausing(lanes: Lane) -> Mask:
@@ -53,17 +60,19 @@ def _burst(
     stage: Stage,
     going: Callable[[Lane], Mask],
     running: Running,
-    record_passed: Callable[[Mask, Lane, Lane, Ledger], Running] | None = None,
+    record_passed: Callable[[Mask, Lane, Lane, Ledger], tuple[Lane, Ledger]] | None = None,
 ) -> Running:
     longest, share = _EXACT_BURST if stage.exact else _LEAP_BURST
-    members = going(running[0])
+    cost = 1 if stage.exact else _LEAP_COST
+    limit = jnp.minimum(_EXTENSION * longest, running.budget // cost + 1)
+    members = going(running.lanes)
     quorum = share * members.sum(dtype=np.float32)
     between_tests = lax.platform_dependent(cpu=lambda: 1, default=lambda: _STEPS_PER_TEST)
 
     def take_step(view: View, active: Any) -> Lane:
         return step.take_step(view, stage, active, passing=record_passed is not None)
 
-    step_lanes = lane_update(job, take_step, members, running[0])
+    step_lanes = lane_update(job, take_step, members, running.lanes)
 
     def one_step(_: Any, carry: tuple) -> tuple:
         (before, ledger), active, steps = carry
@@ -74,11 +83,12 @@ def _burst(
 
     def goes_on(carry: tuple) -> Any:
         active, steps = carry[1].sum(dtype=np.float32), carry[2]
-        unbroken = (active > _NEARLY_ALL * len(members)) & (steps < _EXTENSION * longest)
-        return (active > quorum) & ((steps < longest) | unbroken)
+        unbroken = active > _NEARLY_ALL * len(members)
+        return (active > quorum) & (steps < limit) & ((steps < longest) | unbroken)
 
-    return lax.while_loop(
+    (lanes, ledger), _, steps = lax.while_loop(
         goes_on,
         lambda carry: lax.fori_loop(0, between_tests, one_step, carry),
-        (running, members, np.int32(0)),
-    )[0]
+        (running[:2], members, np.int32(0)),
+    )
+    return Running(lanes, ledger, running.budget - cost * steps)
