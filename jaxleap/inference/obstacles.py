@@ -25,7 +25,7 @@ def obstacle(request: Request, knobs: list[Knob]) -> str | None:
     network = request.model._network
     laws = [c.rate if c.rate is not None else c.propensity for c in network.channels]
     calls = [c for c in nodes(*(e for e in laws if isinstance(e, Expr))) if isinstance(c, Call)]
-    in_events = [e for r in network.rules for e in (r.when, *(v for _, v in r.assignments))]
+    in_events = [e for r in network.rules for e in r.expressions]
     uses = {
         "an event": [*symbols(*in_events), *network.assigned_parameters],
         "a saved observable (save=[...] can leave that out)": symbols(

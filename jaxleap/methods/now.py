@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxleap.model import triggers
+from jaxleap.model.conditions import conditions
 from jaxleap.model.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.random import counts, stream
@@ -76,10 +76,8 @@ class Now:
         """Whether `change` leaves no count negative and jumps over no event's condition."""
         allowed = (self.x + change >= 0).all()
         if self._kinetics.network.rules:
-            before = triggers.conditions(self._kinetics, self.x, self.t)
-            allowed &= (
-                triggers.conditions(self._kinetics, self.x + change, self.t) <= before
-            ).all()
+            before = conditions(self._kinetics, self.x, self.t)
+            allowed &= (conditions(self._kinetics, self.x + change, self.t) <= before).all()
         return allowed
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:

@@ -8,19 +8,17 @@ from typing import Any
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.model.event import Rule
 from jaxleap.model.expression import (
+    LOGICAL,
     TIME,
     Call,
     Expr,
     Number,
-    fold,
-    nodes,
     substitute,
     symbols,
     uses_time,
 )
 from jaxleap.model.function import FunctionUse, Packed, inspect_function
 from jaxleap.model.network import Network
-from jaxleap.model.operations import COMPARISONS
 from jaxleap.model.ordering import in_dependency_order
 from jaxleap.model.reaction import Channel
 from jaxleap.model.spelling import check_spelling
@@ -29,8 +27,6 @@ from jaxleap.model.values import checked_count
 _BUILT_IN: dict[str, Expr] = {"t": TIME, "pi": Number(math.pi)}
 # Stands in where only events change the counts, so that no array is empty.
 _NOTHING = Channel((), (), rate=0.0, name="no reactions")
-_LOGICAL = (*COMPARISONS, "and", "or", "not", "xor")
-_STEPWISE = (*_LOGICAL, "floor", "ceil", "trunc", "round", "sign")
 
 
 class Builder:
@@ -109,15 +105,9 @@ class Builder:
         where = f"the event '{rule}'"
         when = self.resolve(rule.when, where)
         if not isinstance(when, Call | Number) or (
-            isinstance(when, Call) and when.op not in (*_LOGICAL, "if")
+            isinstance(when, Call) and when.op not in (*LOGICAL, "if")
         ):
             raise ModelError(f"The condition of {where} must be a comparison, as in 't >= 50'.")
-        if any(map(_is_unknown_instant, nodes(when))):
-            raise ModelError(
-                f"The condition of {where} tests a function of time for equality, which rounding "
-                "can miss. Put `t` alone on one side, as in 't == 50', or use an inequality, as "
-                "in 't % 24 < 1'."
-            )
         for name, value in rule.assignments:
             if self.kinds.get(name) not in ("species", "parameter"):
                 raise ModelError(
@@ -129,7 +119,8 @@ class Builder:
                 checked_count(value.value, f"The count of {name!r} in {where}")
             self.used.add(name)
         assignments = tuple((name, self.resolve(v, where)) for name, v in rule.assignments)
-        return replace(rule, when=when, assignments=assignments)
+        priority = None if rule.priority is None else self.resolve(rule.priority, where)
+        return replace(rule, when=when, assignments=assignments, priority=priority)
 
     def resolve_definitions(self, given: Mapping[str, Any]) -> dict[str, Expr]:
         definitions = {
@@ -138,23 +129,6 @@ class Builder:
             if isinstance(value, Expr)
         }
         return {name: definitions[name] for name in in_dependency_order(definitions)}
-
-
-def _is_unknown_instant(node: Expr) -> bool:
-    if not isinstance(node, Call) or node.op not in ("eq", "ne"):
-        return False
-    is_stated = [side for side in node.args if uses_time(side)] == [TIME]
-    return not is_stated and any(map(_flows_with_time, node.args))
-
-
-def _flows_with_time(expression: Expr) -> bool:
-    """Whether it changes with time other than in steps."""
-
-    def flows(node: Call, args: list[bool]) -> bool:
-        values = args[1:] if node.op == "if" else args
-        return node.op == "time" or (node.op not in _STEPWISE and any(values))
-
-    return fold(expression, lambda leaf: False, flows)
 
 
 def _kinds(**names_by_kind: Iterable[str]) -> dict[str, str]:

@@ -13,7 +13,7 @@ from jaxleap.model.values import as_expression, as_mapping, as_scalar, is_traced
 
 @dataclass(frozen=True)
 class Rule:
-    """What an event does. The last three fields are SBML's options."""
+    """What an event does. The last four fields are SBML's options."""
 
     when: Expr
     assignments: tuple[tuple[str, Expr], ...]
@@ -21,6 +21,12 @@ class Rule:
     fires_at_start: bool = True  # If `when` already holds.
     persistent: bool = True  # Fires even if an event at the same instant made `when` false.
     values_from_trigger: bool = False  # Ignores what events at the same instant assigned.
+    priority: Expr | None = None  # The highest goes first. Events with none go last.
+
+    @property
+    def expressions(self) -> list[Expr]:
+        priority = [] if self.priority is None else [self.priority]
+        return [self.when, *(value for _, value in self.assignments), *priority]
 
     def __str__(self) -> str:
         actions = [f"{name} = {render(value)}" for name, value in self.assignments]

@@ -2,15 +2,22 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.operations import OPERATIONS
+from jaxleap.model.operations import COMPARISONS, OPERATIONS
+from jaxleap.xla import rounding
 
 MAX_DEPTH = 200
 MAX_SIZE = 1_000_000
+
+LOGICAL = (*COMPARISONS, "and", "or", "not", "xor")
+STEPWISE = (*LOGICAL, "floor", "ceil", "trunc", "round", "sign")
+_JUMPS = (*STEPWISE, "mod", "rem", "factorial")
+_LOGARITHMS = {"log2": 2.0, "log10": 10.0}
 
 
 @dataclass(frozen=True)
@@ -111,9 +118,16 @@ def substitute(root: Expr, replacements: Mapping[str, Expr], time: Expr = TIME) 
     )
 
 
-def evaluate(root: Expr, values: Mapping[str, Any], t: Any = 0.0, xp: Any = np) -> Any:
-    """The value under NumPy or `jax.numpy`, in the floating-point type of `t`."""
+def evaluate(
+    root: Expr, values: Mapping[str, Any], t: Any = 0.0, xp: Any = np, exactly: bool = False
+) -> Any:
+    """The value under NumPy or `jax.numpy`, in the floating-point type of `t`.
+
+    Under JAX, whatever feeds a comparison, a rounding or a difference rounds as in NumPy. With
+    `exactly`, so does the rest.
+    """
     t = xp.asarray(t)
+    delicate = set() if xp is np else {id(n) for n in nodes(*([root] if exactly else _sharp(root)))}
 
     def leaf(node: Number | Symbol) -> Any:
         return xp.asarray(node.value if isinstance(node, Number) else values[node.name], t.dtype)
@@ -121,10 +135,43 @@ def evaluate(root: Expr, values: Mapping[str, Any], t: Any = 0.0, xp: Any = np) 
     def branch(node: Call, args: list) -> Any:
         if node.op == "time":
             return t
-        power = node.args[-1]
-        if node.op == "pow" and isinstance(power, Number) and power.value in range(-16, 17):
-            return args[0] ** int(power.value)  # Multiplications are far cheaper than `pow`.
-        return xp.asarray(OPERATIONS[node.op].apply(xp, *args), t.dtype)
+        return _apply_exactly(node, args, xp) if id(node) in delicate else apply(node, args, xp)
 
     with np.errstate(all="ignore"):
         return fold(root, leaf, branch)
+
+
+def apply(node: Call, args: list, xp: Any) -> Any:
+    """The operation at `node`, on the values of its arguments."""
+    power = node.args[-1]
+    if node.op == "pow" and isinstance(power, Number) and power.value in range(-16, 17):
+        return args[0] ** int(power.value)  # Multiplications are far cheaper than `pow`.
+    return xp.asarray(OPERATIONS[node.op].apply(xp, *args), args[0].dtype)
+
+
+def _apply_exactly(node: Call, args: list, xp: Any) -> Any:
+    if node.op in ("add", "mul"):
+        return reduce(lambda a, b: rounding.rounded(apply(node, [a, b], xp)), args)
+    value = rounding.divide(*args) if node.op == "div" else apply(node, args, xp)
+    if node.op in _LOGARITHMS:
+        return rounding.whole_logarithm(value, _LOGARITHMS[node.op], args[0])
+    return value if node.op in (*STEPWISE, "neg", "if") else rounding.rounded(value)
+
+
+def _sharp(root: Expr) -> Iterator[Expr]:
+    """The parts whose last bit can decide a jump, or the sign of a propensity."""
+    for node in nodes(root):
+        if isinstance(node, Call) and node.op == "if":
+            yield node.args[0]
+        elif isinstance(node, Call) and (node.op in _JUMPS or _is_difference(node)):
+            yield node
+
+
+def _is_difference(node: Call) -> bool:
+    return node.op == "add" and any(map(_is_negated, node.args))
+
+
+def _is_negated(term: Expr) -> bool:
+    if isinstance(term, Call):
+        return term.op == "neg" or (term.op in ("mul", "div") and _is_negated(term.args[0]))
+    return isinstance(term, Number) and term.value < 0

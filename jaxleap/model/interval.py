@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxleap.errors import ModelError
 from jaxleap.model import interval_rules as rules
 from jaxleap.model.interval_rules import Apply, Interval
+from jaxleap.xla import rounding
 
 # An `Interval` if it depends on time, and otherwise the array itself.
 Value = Any
@@ -89,6 +90,8 @@ def _evaluate(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     if not any(map(_varies, operands)):
         result = _bind(equation, *operands)
         return result if equation.primitive.multiple_results else [result]
+    if name == "jit" and params["jaxpr"].jaxpr.debug_info.func_filename == rounding.__file__:
+        return operands[:1]  # `opaque` changes no value.
     if name in _CALLS:
         body = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
         whole = _library_function(body, operands) if name == "jit" else None

@@ -1,6 +1,7 @@
 """The structure of a model, without its numbers. Compiled programs are cached by it."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -70,11 +71,14 @@ class Network:
         names = law.species if isinstance(law, FunctionUse) else symbols(law)
         return [self.species_index[name] for name in names if name in self.species_index]
 
+    def scope(self, expressions: Iterable[Expr], x: Any, values: Any) -> dict[str, Any]:
+        """The counts `x` and parameters `values` that these expressions read, by name."""
+        species, parameters = self.species_index, self.parameter_index
+        return {
+            name: x[species[name]] if name in species else values[parameters[name]]
+            for name in symbols(*expressions)
+        }
+
     def value_of(self, expression: Expr, x: Any, values: Any, t: Any, xp: Any) -> Any:
         """An expression's value at counts `x`, parameters `values` and time `t`."""
-        species, parameters = self.species_index, self.parameter_index
-        scope = {
-            name: x[species[name]] if name in species else values[parameters[name]]
-            for name in symbols(expression)
-        }
-        return evaluate(expression, scope, t, xp)
+        return evaluate(expression, self.scope([expression], x, values), t, xp)

@@ -51,6 +51,8 @@ OPERATIONS: dict[str, Operation] = {
     "mod": _same("mod", 2),  # Takes the divisor's sign.
     "rem": _same("fmod", 2),  # Takes the dividend's sign.
     "ln": _same("log"),
+    # Marks a part of an event's assignment that is never taken from the time of the trigger.
+    "at_execution": Operation(1, lambda xp, x: x),
     "gamma": Operation(1, _gamma),
     "factorial": Operation(1, lambda xp, x: xp.round(_gamma(xp, x + 1))),
     "if": Operation(3, lambda xp, test, yes, no: xp.where(test != 0, yes, no)),

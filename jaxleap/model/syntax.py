@@ -146,6 +146,8 @@ def _render_call(node: Call, args: list[tuple[int, str]]) -> tuple[int, str]:
 
     if node.op == "time":
         return _ATOM, "t"
+    if node.op == "at_execution":
+        return args[0]
     if node.op == "neg":
         # A sign commutes with products and quotients, but not with remainders.
         lowest = _SIGN if " % " in args[0][1] else _PRODUCT

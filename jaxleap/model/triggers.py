@@ -1,13 +1,13 @@
-"""What the conditions of events and the switches in rates say about states and times."""
+"""Where conditions and rates jump: at which times, and how near in the counts."""
 
 from functools import lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxleap.model.expression import TIME, Call, Expr, call, nodes, uses_time
+from jaxleap.model.expression import TIME, Call, Expr, call, evaluate, nodes, uses_time
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.network import Network
 from jaxleap.model.operations import COMPARISONS
@@ -17,22 +17,16 @@ from jaxleap.model.stoichiometry import stoichiometry
 _ROUNDINGS = {"floor": 0, "ceil": 0, "trunc": 0, "round": 0.5}
 
 
-def conditions(kinetics: Kinetics, x: Counts, t: Scalar) -> Bool[Array, " events"]:
-    """Whether each event's condition holds."""
-    network = kinetics.network
-    truths = [network.value_of(rule.when, x, kinetics.values, t, jnp) for rule in network.rules]
-    return jnp.stack(truths) != 0 if truths else jnp.zeros(0, bool)
-
-
 def has_timed_events(network: Network) -> bool:
     return uses_time(*(rule.when for rule in network.rules))
 
 
 def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
-    """The first time after `t` that a rate or a condition compares `t` with."""
+    """The first time after `t` at which a rate or a condition is known to jump."""
     first = jnp.full_like(t, jnp.inf)
     for switch in _switch_times(kinetics.network):
-        time = kinetics.network.value_of(switch, x, kinetics.values, t, jnp)
+        scope = kinetics.network.scope([switch], x, kinetics.values)
+        time = evaluate(switch, scope, t, jnp, exactly=True)
         first = jnp.where((time > t) & (time < first), time, first)
     return first
 
@@ -61,10 +55,22 @@ def _comparisons(*roots: Any) -> list[Call]:
 
 @lru_cache(maxsize=32)
 def _switch_times(network: Network) -> list[Expr]:
-    laws = [network.channels[k].propensity for k in network.timed]
-    pairs = [c.args for c in _comparisons(*laws, *(rule.when for rule in network.rules))]
-    others = [b if a == TIME else a for a, b in pairs if TIME in (a, b)]
-    return list(dict.fromkeys(other for other in others if not uses_time(other)))
+    laws: list[Any] = [network.channels[k].propensity for k in network.timed]
+    calls = nodes(*laws, *(rule.when for rule in network.rules))
+    return list(dict.fromkeys(filter(None, map(_switch_time, calls))))
+
+
+def _switch_time(node: Expr) -> Expr | None:
+    """When `node` next jumps, if it compares `t` with something or cuts `t` into periods."""
+    match node:
+        case Call(op, (a, b)) if op in COMPARISONS and TIME in (a, b):
+            other = b if a == TIME else a
+            return None if uses_time(other) else other
+        case Call("mod" | "rem", (a, period)) | Call("floor" | "ceil", (Call("div", (a, period)),)):
+            if a == TIME and not uses_time(period):
+                periods = call("floor", call("div", TIME, period))
+                return call("mul", call("add", periods, 1), period)
+    return None
 
 
 @lru_cache(maxsize=32)

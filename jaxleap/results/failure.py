@@ -29,6 +29,10 @@ _CAUSES = {
         "its method returned a step that was negative, NaN or too long. Keep every leap within "
         "now.horizon."
     ),
+    Status.QUEUE_FULL: (
+        "an event was triggered again and again at one instant without getting its turn. Raise "
+        "its priority, or have it use the values at its execution."
+    ),
 }
 
 

@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxleap.methods.protocol import REVIEW
 from jaxleap.trajectory import step
 from jaxleap.trajectory.burst import Running, take_burst, wanting
-from jaxleap.trajectory.events import fire_due_events
+from jaxleap.trajectory.events import execute_next_event
 from jaxleap.trajectory.job import Job, Layout
 from jaxleap.trajectory.lane import Lane, View, each_lane, lane_update
 from jaxleap.trajectory.saves import Ledger, empty_ledger, save_reached
@@ -152,7 +152,7 @@ def _fire_events(job: Job, block: Block) -> Block:
         return step.has_due_events(view.lane) & (step.final_status(view) == 0)
 
     mask = block.busy & each_lane(job, is_due, block.lanes)
-    fire = partial(_update, job, fire_due_events, mask)
+    fire = partial(_update, job, execute_next_event, mask)
     return block._replace(lanes=when(mask.any(), fire, block.lanes))
 
 

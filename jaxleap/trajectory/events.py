@@ -1,87 +1,213 @@
-"""Noticing that events are due, and firing them."""
+"""Triggering and executing events, as SBML Level 3 Version 2 defines them.
+
+Each turn of a condition from false to true asks for one execution. The events of one instant are
+executed one at a time, and after each the conditions and the priorities are worked out again.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxleap.model.conditions import Truths, conditions, tolerances
 from jaxleap.model.event import Rule
-from jaxleap.model.expression import Call
+from jaxleap.model.expression import Call, Expr, Symbol, evaluate, nodes, symbols
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
-from jaxleap.model.triggers import conditions
+from jaxleap.model.network import Network
 from jaxleap.model.values import is_count
+from jaxleap.random.choice import choose
 from jaxleap.trajectory.job import largest_count
 from jaxleap.trajectory.lane import EventState, Lane, View
 from jaxleap.trajectory.status import Status
 
+Queue = Float[Array, "depth values"]
 
-def first_events(kinetics: Kinetics, x: Counts, t0: Scalar) -> EventState | None:
-    """A condition that holds at the start fires. If t0 is not 0 the run continues an earlier one,
-    so `initial` already has the counts that such an event set, and only the rest is replayed."""
+_MIN_QUEUE_DEPTH = 16  # For an event that others can trigger again while it waits.
+
+
+class _Assignments(NamedTuple):
+    """An event's new values by name. In them, the symbol `#i` stands for `captured[i]`, as it was
+    when the event was triggered."""
+
+    values: dict[str, Expr]
+    captured: list[Expr]
+    queue_depth: int
+
+
+def first_events(kinetics: Kinetics, x: Counts, t0: Scalar, span: Scalar) -> EventState | None:
     network = kinetics.network
     if not network.rules:
         return None
-    held = conditions(kinetics, x, t0)
-    due = held & np.array([rule.fires_at_start for rule in network.rules])
+    held = jnp.asarray([not rule.fires_at_start for rule in network.rules])
+    queues = tuple(
+        jnp.zeros((plan.queue_depth, len(plan.captured)), x.dtype) if plan.captured else None
+        for plan in _assignments(network)
+    )
     own = _parameters_only(kinetics) if network.assigned_parameters else None
-    return EventState(held, due, due & (t0 != 0), jnp.full_like(t0, jnp.inf), own)
+    none, never = jnp.zeros(len(held), np.int32), jnp.full_like(t0, jnp.inf)
+    events = EventState(held, held, none, queues, none[0], held[0], held, never, own)
+    eps = float(np.finfo(x.dtype).eps)
+    events = notice(events, kinetics, x, t0, eps * jnp.maximum(abs(t0), eps * span))
+    return events._replace(due=events.triggered.any(), replayed=events.triggered & (t0 != 0))
 
 
-def notice(events: EventState, kinetics: Kinetics, x: Counts, t: Scalar) -> EventState:
-    holds = conditions(kinetics, x, t)
-    persistent = np.array([rule.persistent for rule in kinetics.network.rules])
-    due = (events.due & (holds | persistent)) | (holds & ~events.held)
-    return events._replace(held=holds, due=due)
+def notice(
+    events: EventState, kinetics: Kinetics, x: Counts, t: Scalar, resolution: Scalar
+) -> EventState:
+    """Look at the conditions, and mark those that have turned true."""
+    holds = conditions(kinetics, x, t, tolerances(kinetics, x, t, resolution, events.held))
+    return events._replace(held=holds, triggered=holds & ~events.held)
 
 
-def fire_due_events(view: View) -> Lane:
-    """Fire in order. One that an event makes due fires in this pass or in the next."""
-    lane, kinetics, t = view.lane, view.kinetics, view.time
-    events, x, rules = lane.events, lane.x, view.network.rules
-    assert events is not None
-    due_at_first = events.due
-    for i, rule in enumerate(rules):
-        fires = events.due[i] & jnp.isinf(events.stop_time)
-        from_trigger = due_at_first[i] & rule.values_from_trigger
-        read_x = jnp.where(from_trigger, lane.x, x)
-        read_values = jnp.where(from_trigger, view.kinetics.values, kinetics.values)
-        assigned, kinetics = _assign(rule, fires, x, kinetics, (read_x, read_values, t))
-        x = jnp.where(events.replayed[i], x, assigned)
-        events = events._replace(
-            due=events.due & (np.arange(len(rules)) != i),
-            stop_time=jnp.where(fires & rule.stop, t, events.stop_time),
-        )
-        events = notice(events, kinetics, x, t)
-    events = events._replace(replayed=jnp.zeros_like(events.due))
+def execute_next_event(view: View) -> Lane:
+    lane, t = view.lane, view.time
+    assert lane.events is not None
+    events, overflows = _enqueue(lane.events, view.kinetics, lane.x, t)
+    chosen, turn = _choose(events, view.kinetics, lane.x, t, view.now().uniform())
+    x, kinetics = _assign(events, chosen, view.kinetics, lane.x, t)
+    x = jnp.where((chosen & events.replayed).any(), lane.x, x)
+    events = notice(events, kinetics, x, t, view.resolution)
+    events = _dequeue(events._replace(turn=turn), chosen, view.network, t)
+    events = events._replace(replayed=events.replayed & ~chosen & events.due)
     if events.kinetics is not None:
         events = events._replace(kinetics=_parameters_only(kinetics.with_values(kinetics.values)))
     valid = ((x >= 0) & (x <= largest_count(x.dtype))).all()
+    status = jnp.where(overflows, int(Status.QUEUE_FULL), lane.status)
     return lane._replace(
         x=x,
         events=events,
         state=view.method._disturbed(lane.state),
-        status=jnp.where(valid, lane.status, int(Status.COUNT_OUT_OF_RANGE)),
+        status=jnp.where(valid, status, int(Status.COUNT_OUT_OF_RANGE)),
         steps=lane.steps + 1,  # So that events which fire each other for ever reach the limit.
     )
 
 
+def _enqueue(
+    events: EventState, kinetics: Kinetics, x: Counts, t: Scalar
+) -> tuple[EventState, Bool[Array, ""]]:
+    """Add an execution for each event that was triggered. Also says if a queue had no room."""
+    queues, overflows = list(events.queues), jnp.asarray(False)
+    for i, plan in enumerate(_assignments(kinetics.network)):
+        if plan.captured:
+            values = jnp.stack(_evaluate(plan.captured, kinetics, x, t))
+            here = (np.arange(plan.queue_depth) == events.pending[i]) & events.triggered[i]
+            queues[i] = jnp.where(here[:, None], values, queues[i])
+            overflows |= events.triggered[i] & (events.pending[i] >= plan.queue_depth)
+    pending = events.pending + events.triggered
+    return events._replace(pending=pending, queues=tuple(queues)), overflows
+
+
+def _choose(
+    events: EventState, kinetics: Kinetics, x: Counts, t: Scalar, u: Scalar
+) -> tuple[Truths, Int[Array, ""]]:
+    """The event to execute, and the next turn. The highest priority wins, with ties broken at
+    random. Events with no priority then take turns, round and round the list."""
+    rules, waiting = kinetics.network.rules, events.pending > 0
+    places = np.arange(len(rules), dtype=np.int32)
+    line = jnp.where(places >= events.turn, places, places + len(rules))
+    chosen = waiting & (line == jnp.where(waiting, line, 2 * len(rules)).min())
+    turn = jnp.where(chosen, places + 1, 0).max()
+    ranked = np.array([rule.priority is not None for rule in rules])
+    if not ranked.any():
+        return chosen, turn
+    stated = [rule.priority or rule.when for rule in rules]
+    priorities = jnp.stack(_evaluate(stated, kinetics, x, t))
+    contends = waiting & ranked & ~jnp.isnan(priorities)
+    highest = contends & (priorities == jnp.where(contends, priorities, -jnp.inf).max())
+    winner, ties = choose(highest.astype(u.dtype), u)
+    return jnp.where(ties > 0, places == winner, chosen), jnp.where(ties > 0, events.turn, turn)
+
+
 def _assign(
-    rule: Rule, fires: Scalar, x: Counts, kinetics: Kinetics, source: tuple[Counts, Array, Scalar]
+    events: EventState, chosen: Truths, kinetics: Kinetics, x: Counts, t: Scalar
 ) -> tuple[Counts, Kinetics]:
-    network, values = kinetics.network, kinetics.values
-    for name, expression in rule.assignments:
-        value = network.value_of(expression, *source, xp=jnp)
-        if name in network.species_index:
-            # Arithmetic may have rounded a count just past the limit back onto it.
-            rounded = isinstance(expression, Call) & (value == largest_count(x.dtype))
-            count = jnp.where(is_count(value, jnp) & ~rounded, abs(jnp.round(value)), jnp.nan)
-            x = jnp.where(fires & (np.arange(len(x)) == network.species_index[name]), count, x)
-        else:
-            here = np.arange(len(values)) == network.parameter_index[name]
-            values = jnp.where(fires & here, value, values)
-    return x, Kinetics(network, values, kinetics.constants, kinetics.functions)
+    network = kinetics.network
+    scope = network.scope(
+        (e for rule in network.rules for e in rule.expressions), x, kinetics.values
+    )
+    new: dict[str, Scalar] = {}
+    for i, (plan, queue) in enumerate(zip(_assignments(network), events.queues, strict=True)):
+        captured = {f"#{j}": queue[0, j] for j in range(len(plan.captured))}
+        for (name, stated), expression in zip(
+            network.rules[i].assignments, plan.values.values(), strict=True
+        ):
+            value = evaluate(expression, scope | captured, t, jnp, exactly=True)
+            if name in network.species_index:
+                value = _as_count(value, computed=isinstance(stated, Call))
+            old = new.get(name, network.value_of(Symbol(name), x, kinetics.values, t, jnp))
+            new[name] = jnp.where(chosen[i], value, old)
+    values = _with_named(kinetics.values, network.parameter_index, new)
+    kinetics = Kinetics(network, values, kinetics.constants, kinetics.functions)
+    return _with_named(x, network.species_index, new), kinetics
+
+
+def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) -> EventState:
+    """Drop the execution that is done, and those of events that have lost their condition."""
+    persistent = np.array([rule.persistent for rule in network.rules])
+    pending = jnp.where(events.held | persistent, events.pending - executed, 0)
+    queues = tuple(
+        None if queue is None else jnp.where(executed[i], jnp.roll(queue, -1, axis=0), queue)
+        for i, queue in enumerate(events.queues)
+    )
+    stops = (executed & np.array([rule.stop for rule in network.rules])).any()
+    due = ((pending > 0) | events.triggered).any() & ~stops
+    return events._replace(
+        pending=pending,
+        queues=queues,
+        turn=jnp.where(due, events.turn, 0),
+        due=due,
+        stop_time=jnp.where(stops, t, events.stop_time),
+    )
+
+
+def _evaluate(expressions: list[Expr], kinetics: Kinetics, x: Counts, t: Scalar) -> list[Scalar]:
+    scope = kinetics.network.scope(expressions, x, kinetics.values)
+    return [evaluate(expression, scope, t, jnp, exactly=True) for expression in expressions]
+
+
+def _as_count(value: Scalar, computed: bool) -> Scalar:
+    """The whole number, or NaN. Arithmetic may have rounded one just past the limit onto it."""
+    doubtful = computed & (value == largest_count(value.dtype))
+    return jnp.where(is_count(value, jnp) & ~doubtful, abs(jnp.round(value)), jnp.nan)
+
+
+def _with_named(vector: Array, index: dict[str, int], new: dict[str, Scalar]) -> Array:
+    for name in (name for name in new if name in index):
+        vector = jnp.where(np.arange(len(vector)) == index[name], new[name], vector)
+    return vector
 
 
 def _parameters_only(kinetics: Kinetics) -> Kinetics:
     nothing = jax.tree.map(lambda _: None, kinetics.functions)
     return Kinetics(kinetics.network, kinetics.values, kinetics.constants, nothing)
+
+
+@lru_cache(maxsize=32)
+def _assignments(network: Network) -> list[_Assignments]:
+    return [_split(rule, network.rules) for rule in network.rules]
+
+
+def _split(rule: Rule, rules: tuple[Rule, ...]) -> _Assignments:
+    """Set aside the parts that must be read at the trigger, since another event may change them."""
+    others = [{name for name, _ in other.assignments} for other in rules if other is not rule]
+    disturbers = sum(not targets.isdisjoint(symbols(rule.when)) for targets in others)
+    changing = set().union(*others, dict(rule.assignments) if disturbers else ())
+    captured: list[Expr] = []
+
+    def capture(node: Expr) -> Expr:
+        if not rule.values_from_trigger or changing.isdisjoint(symbols(node)) or _is_late(node):
+            return node
+        if isinstance(node, Call) and any(map(_is_late, nodes(node))):
+            return Call(node.op, tuple(map(capture, node.args)))
+        captured.append(node)
+        return Symbol(f"#{len(captured) - 1}")
+
+    values = {name: capture(value) for name, value in rule.assignments}
+    return _Assignments(values, captured, max(_MIN_QUEUE_DEPTH, disturbers) if disturbers else 1)
+
+
+def _is_late(node: Expr) -> bool:
+    return isinstance(node, Call) and node.op == "at_execution"

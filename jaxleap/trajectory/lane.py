@@ -52,7 +52,11 @@ class Clock(NamedTuple):
 
 class EventState(NamedTuple):
     held: Bool[Array, " events"]  # Which conditions were true when last looked at.
-    due: Bool[Array, " events"]
+    triggered: Bool[Array, " events"]  # Which have just turned true.
+    pending: Int[Array, " events"]  # Executions that wait for their turn at this instant.
+    queues: tuple[Any, ...]  # Each event's values from the times of its triggers, oldest first.
+    turn: Tally  # The first in line among the events with no priority.
+    due: Bool[Array, ""]
     replayed: Bool[Array, " events"]  # Due at the start of a run that continues another.
     stop_time: Scalar
     kinetics: Kinetics | None  # With this trajectory's parameters, if events assign any.

@@ -13,3 +13,4 @@ class Status(IntEnum):
     STALLED_CLOCK = 4
     INVALID_TIMES = 5
     INVALID_STEP = 6
+    QUEUE_FULL = 7

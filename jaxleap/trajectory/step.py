@@ -39,7 +39,7 @@ def start_lane(shared: Inputs, own: Inputs) -> Lane:
         clock = clock._replace(
             time=setting.t0, save_time=tuple(inputs.ts[:sight]), window=setting.span
         )
-    events = first_events(setting.kinetics, inputs.initial, setting.t0)
+    events = first_events(setting.kinetics, inputs.initial, setting.t0, setting.span)
     lane = Lane(own.setting, inputs.initial, clock, events, (), inputs.status, *[zero] * 5)
     view = View(shared.setting, jax.tree.map(jnp.asarray, lane))
     return lane._replace(state=view.method.init(view.now()), steps=jnp.int32(1))
@@ -75,8 +75,9 @@ def take_step(view: View, stage: Stage, active: Bool[Array, ""], passing: bool =
         stalls=jnp.where(stuck, lane.stalls + _STALL_WEIGHT, jnp.maximum(lane.stalls - 1, 0)),
     )
     if lane.events is not None:
-        time = View(view.setting, moved).time
-        moved = moved._replace(events=notice(lane.events, view.kinetics, x, time))
+        after = View(view.setting, moved)
+        events = notice(lane.events, view.kinetics, x, after.time, after.resolution)
+        moved = moved._replace(events=events._replace(due=events.triggered.any()))
     # The counts are masked above, so that a `Jump` can update them in place.
     return select(active, moved, lane)._replace(x=x)
 
@@ -127,7 +128,7 @@ def review(view: View) -> Lane:
 
 
 def has_due_events(lane: Lane) -> Bool[Array, ""]:
-    return jnp.asarray(False) if lane.events is None else lane.events.due.any()
+    return jnp.asarray(False) if lane.events is None else lane.events.due
 
 
 def is_stopped(lane: Lane) -> Bool[Array, ""]:

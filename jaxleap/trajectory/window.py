@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model import triggers
+from jaxleap.model.conditions import conditions, tolerances
 from jaxleap.model.interval import bounds
 from jaxleap.model.kinetics import Scalar, with_entries
 from jaxleap.trajectory.lane import Clock, Lane, View, may_pass_saves
@@ -144,6 +145,8 @@ def _closing_of_gaps(view: View, inside: Any) -> Scalar:
 def _judge_conditions(view: View, inside: Any) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether every condition is constant over the window, and then whether any has changed."""
     assert view.lane.events is not None
-    surely, possibly = bounds(lambda t: triggers.conditions(view.kinetics, view.lane.x, t), *inside)
+    state = view.kinetics, view.lane.x
+    slack = tolerances(*state, view.time, view.resolution, view.lane.events.held)
+    surely, possibly = bounds(lambda t: conditions(*state, t, slack), *inside)
     decided = (surely == possibly).all()
     return decided, decided & (surely != view.lane.events.held).any()

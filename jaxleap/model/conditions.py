@@ -1,0 +1,167 @@
+"""Whether events' conditions hold.
+
+Rounding makes a function of time flicker about a threshold as it crosses, and lets it pass a value
+without ever equalling it. So a comparison that holds lets go only once it fails by more than its
+rounding error, and an equality holds within that error. Each crossing then fires exactly once.
+"""
+
+from collections.abc import Mapping
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxleap.model.expression import (
+    STEPWISE,
+    TIME,
+    Call,
+    Expr,
+    Number,
+    Symbol,
+    apply,
+    call,
+    evaluate,
+    fold,
+    nodes,
+    uses_time,
+)
+from jaxleap.model.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.network import Network
+from jaxleap.model.operations import COMPARISONS
+
+Truths = Bool[Array, " events"]
+
+# In rounding errors. An equality must hold for longer than the shortest step, or be stepped over.
+_EQUALITY_WIDTH = 8.0
+_HYSTERESIS = 4.0
+_EXCLUSION = 256.0  # In `t % 30 == 0 and t > 0`, the second must rule out all of the first's width.
+
+
+class _Tolerance(NamedTuple):
+    """What is added to one comparison: `base` rounding errors, and `if_held` more while its
+    event's condition holds."""
+
+    event: int
+    gap: Expr
+    base: float
+    if_held: float
+
+
+def conditions(
+    kinetics: Kinetics, x: Counts, t: Scalar, slack: Mapping[str, Scalar] | None = None
+) -> Truths:
+    """Whether each event's condition holds. `slack` is from `tolerances`."""
+    network = kinetics.network
+    stated = [rule.when for rule in network.rules]
+    scope = network.scope(stated, x, kinetics.values) | dict(slack or {})
+    tests = _with_tolerances(network)[0] if slack else stated
+    return jnp.stack([evaluate(test, scope, t, jnp) for test in tests]) != 0
+
+
+def tolerances(
+    kinetics: Kinetics, x: Counts, t: Scalar, resolution: Scalar, held: Truths
+) -> dict[str, Scalar]:
+    """The slack in each comparison of a function of time, if `t` is known to `resolution`."""
+    network, slack = kinetics.network, {}
+    for name, tolerance in _with_tolerances(network)[1].items():
+        scope = network.scope([tolerance.gap], x, kinetics.values)
+        error = _rounding_error(tolerance.gap, scope, t, resolution)
+        errors = tolerance.base + tolerance.if_held * held[tolerance.event].astype(t.dtype)
+        slack[name] = jnp.where(jnp.isfinite(error), errors * error, 0)
+    return slack
+
+
+@lru_cache(maxsize=32)
+def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance]]:
+    """The conditions with a symbol for each tolerance, and those tolerances by name."""
+    found: dict[str, _Tolerance] = {}
+
+    def rewrite(event: int, node: Expr, sign: int, beside_equality: bool) -> Expr:
+        """`sign` is 1 if `node` helps the condition to hold, -1 if it hinders, and 0 if unknown."""
+        if not isinstance(node, Call) or not uses_time(node):
+            return node
+        inner_sign = {"and": sign, "or": sign, "not": -sign}.get(node.op, 0)
+        is_conjunction = node.op == ("and" if sign > 0 else "or")
+        beside_equality |= is_conjunction and any(map(_is_inexact_equality, nodes(node)))
+        args = tuple(rewrite(event, arg, inner_sign, beside_equality) for arg in node.args)
+        errors = _allowance(node, sign, beside_equality) if node.op in COMPARISONS else (0, 0)
+        if not any(errors):
+            return Call(node.op, args)
+        slack = Symbol(f"#{len(found)}")
+        found[slack.name] = _Tolerance(event, _difference(*node.args), *errors)
+        if node.op in ("eq", "ne"):
+            return call("le" if node.op == "eq" else "gt", call("abs", _difference(*args)), slack)
+        return call(node.op, args[0], call("add", args[1], slack))
+
+    return [rewrite(i, rule.when, 1, False) for i, rule in enumerate(network.rules)], found
+
+
+def _allowance(comparison: Call, sign: int, beside_equality: bool) -> tuple[float, float]:
+    """A comparison's `base` and `if_held`."""
+    if not any(map(_flows_with_time, comparison.args)):
+        return 0, 0
+    # The sign of the slack that makes the whole condition easier to meet.
+    easing = sign if comparison.op in ("lt", "le", "eq") else -sign
+    if_held = 0 if _states_a_time(comparison) else _HYSTERESIS * easing
+    is_strict = sign != 0 and (comparison.op in ("lt", "gt", "ne")) == (sign > 0)
+    if beside_equality and is_strict:
+        return -_EXCLUSION * easing, if_held
+    return _EQUALITY_WIDTH * _is_inexact_equality(comparison), if_held
+
+
+def _states_a_time(comparison: Call) -> bool:
+    """Steps land exactly on the time that such a comparison states."""
+    return [side for side in comparison.args if uses_time(side)] == [TIME]
+
+
+def _is_inexact_equality(node: Expr) -> bool:
+    if not isinstance(node, Call) or node.op not in ("eq", "ne") or _states_a_time(node):
+        return False
+    return any(map(_flows_with_time, node.args))
+
+
+def _difference(a: Expr, b: Expr) -> Expr:
+    return call("add", a, call("neg", b))
+
+
+def _flows_with_time(expression: Expr) -> bool:
+    """Whether it changes with time other than in steps."""
+
+    def flows(node: Call, args: list[bool]) -> bool:
+        values = args[1:] if node.op == "if" else args
+        return node.op == "time" or (node.op not in STEPWISE and any(values))
+
+    return fold(expression, lambda leaf: False, flows)
+
+
+def _rounding_error(
+    expression: Expr, scope: Mapping[str, Scalar], t: Scalar, resolution: Scalar
+) -> Scalar:
+    """A first-order bound on the part of the rounding error that changes with time."""
+    eps = float(np.finfo(t.dtype).eps)
+
+    def leaf(node: Number | Symbol) -> tuple[Scalar, None]:
+        return evaluate(node, scope, t, jnp), None
+
+    def branch(
+        node: Call, args: list[tuple[Scalar, Scalar | None]]
+    ) -> tuple[Scalar, Scalar | None]:
+        if node.op == "time":
+            return t, resolution
+        values = [value for value, _ in args]
+        result = apply(node, values, jnp)
+        inexact = [(i, error) for i, (_, error) in enumerate(args) if error is not None]
+        if node.op in STEPWISE or not inexact:
+            return result, None
+        moves = (jax.jvp(partial(_varied, node, values, i), [values[i]], [e]) for i, e in inexact)
+        return result, sum((abs(move) for _, move in moves), eps * abs(result))
+
+    error = fold(expression, leaf, branch)[1]
+    return jnp.zeros_like(t) if error is None else error
+
+
+def _varied(node: Call, values: list[Scalar], place: int, value: Scalar) -> Scalar:
+    return apply(node, [*values[:place], value, *values[place + 1 :]], jnp)
