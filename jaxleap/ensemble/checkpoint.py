@@ -2,31 +2,49 @@
 
 import json
 import os
+import sys
 import time
+import warnings
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import jax
 import numpy as np
 
+from jaxleap.ensemble import fingerprint_v1
+from jaxleap.ensemble.fingerprint import fingerprint
+from jaxleap.ensemble.histograms import Edges
+from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.tally import Tally
 from jaxleap.errors import ModelError
 from jaxleap.results.atomic import replacing
 from jaxleap.results.moments import Moments
 
-FORMAT, VERSION = "jaxleap checkpoint", 1
+FORMAT, VERSION = "jaxleap checkpoint", 2
 _SECONDS_BETWEEN_WRITES = 1.0
 _MOMENTS = ("n", "pivot", "shift", "m2", "m3", "m4")
 _AFRESH = "Choose another path, or delete the file to start afresh."
+_SOFTWARE = f"Python {sys.version_info.major}.{sys.version_info.minor} and JAX {jax.__version__}"
+
+
+class Header(TypedDict):
+    format: str
+    version: int
+    run: dict[str, str]
+    software: NotRequired[str]  # Since version 2.
 
 
 class Checkpoint:
-    def __init__(self, path: Any, fingerprint: dict[str, str]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], request: Request, bins: Mapping[str, Edges | int]
+    ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ModelError(f"`checkpoint` must be a file's path, but is {path!r:.80}.")
         suffix = f".{jax.process_index()}" if jax.process_count() > 1 else ""
-        self._path, self._fingerprint = Path(os.fspath(path) + suffix), fingerprint
+        self._path, self._request, self._bins = Path(os.fspath(path) + suffix), request, bins
+        self._fingerprint = fingerprint(request, bins)
         self._written_at = time.monotonic()
 
     def resume(self, empty: Tally) -> Tally:
@@ -42,31 +60,54 @@ class Checkpoint:
             raise
         except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise ModelError(
-                f"{self._path} is no readable jaxleap checkpoint. {_AFRESH}"
+                f"{self._path} is not a readable jaxleap checkpoint. {_AFRESH}"
             ) from error
 
-    def _check(self, header: dict[str, Any]) -> None:
-        if header["format"] != FORMAT or header["version"] != VERSION:
+    def _check(self, header: Header) -> None:
+        if header["format"] != FORMAT:
+            raise ValueError(f"Its format is {header['format']!r}.")
+        if header["version"] not in (1, VERSION):
             raise ModelError(
                 f"{self._path} has format version {header['version']}, but this jaxleap reads "
-                f"version {VERSION}. Upgrade jaxleap to resume it."
+                f"versions up to {VERSION}. Upgrade jaxleap to resume it."
             )
-        changed = [name for name, part in self._fingerprint.items() if header["run"][name] != part]
-        if changed:
+        if header["version"] == 1:
+            different, unchecked = fingerprint_v1.compare(header["run"], self._request, self._bins)
+        else:
+            different = [k for k, part in self._fingerprint.items() if header["run"][k] != part]
+            unchecked = []
+        if different:
             raise ModelError(
                 f"The checkpoint {self._path} is from another run: it differs in "
-                f"{' and '.join(changed)}. Use that run's settings to resume it. {_AFRESH}"
+                f"{' and '.join(different)}. Use that run's settings to resume it"
+                f"{self._software_advice(header, different)}. {_AFRESH}"
             )
+        if unchecked:
+            warnings.warn(
+                f"Resuming {self._path}, whose older format can't confirm "
+                f"{', or '.join(unchecked)}. If you have changed any of that since the run began, "
+                "delete the file and start afresh.",
+                stacklevel=4,
+            )
+
+    def _software_advice(self, header: Header, different: list[str]) -> str:
+        """The digest of a Python function can change with the version of Python or JAX."""
+        software = header.get("software", "the version of JAX that wrote it")
+        has_code = "method" in different and "software" in header
+        has_code |= "model" in different and bool(self._request.model._functions)
+        if has_code and software != _SOFTWARE:
+            return f" and, if it has Python functions of yours, {software}"
+        return ""
 
     def write_if_due(self, tally: Tally) -> None:
         if time.monotonic() - self._written_at >= _SECONDS_BETWEEN_WRITES:
             self.write(tally)
 
     def write(self, tally: Tally) -> None:
-        header = json.dumps({"format": FORMAT, "version": VERSION, "run": self._fingerprint})
+        header = Header(format=FORMAT, version=VERSION, run=self._fingerprint, software=_SOFTWARE)
         try:
             with replacing(self._path) as temporary, temporary.open("wb") as file:
-                np.savez(file, header=header, **_as_arrays(tally))
+                np.savez(file, header=json.dumps(header), **_as_arrays(tally))
         except OSError as error:
             raise ModelError(
                 f"Can't write the checkpoint {self._path}: {error.strerror}. Choose a path in a "
@@ -82,7 +123,7 @@ def _as_arrays(tally: Tally) -> dict[str, Any]:
     return arrays | {"done": tally.done, "work": tally.work, "first_failure": tally.first_failure}
 
 
-def _from_arrays(stored: Any, binned: list[str]) -> Tally:
+def _from_arrays(stored: Mapping[str, np.ndarray], binned: list[str]) -> Tally:
     return Tally(
         int(stored["done"]),
         Moments(int(stored["n"]), *(stored[name] for name in _MOMENTS[1:])),

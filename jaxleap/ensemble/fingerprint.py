@@ -1,80 +1,145 @@
 """Digests of what determines a run, by which a checkpoint is matched to it.
 
-They are part of the checkpoint format: a later release must give the same ones.
+They are part of checkpoint format 2, so a later release must give the same ones. Each is taken
+of a description in plain data, which holds no internal name. Describe a new option only where it
+is used, so that the runs without it keep their digests.
 """
 
-import hashlib
-from typing import Any
+import inspect
+from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxleap.ensemble.jobs import make_job
-from jaxleap.ensemble.request import Request, describe
-from jaxleap.methods.now import Now
-from jaxleap.model.expression import Expr
+import jaxleap
+from jaxleap.digest import digest
+from jaxleap.ensemble.histograms import Edges
+from jaxleap.ensemble.request import Request
+from jaxleap.methods.protocol import Method
+from jaxleap.model.event import Rule
+from jaxleap.model.expression import Expr, Symbol, fold
 from jaxleap.model.function import FunctionUse, behaviour_of
-from jaxleap.model.syntax import render
+from jaxleap.model.model import Model
+from jaxleap.model.reaction import Channel
+from jaxleap.names import Named
+
+Scalars = dict[str, Float[Array, ""]]
 
 
-def fingerprint(request: Request, bins: dict[str, Any]) -> dict[str, str]:
+def fingerprint(request: Request, bins: Mapping[str, Edges | int]) -> dict[str, str]:
     """A digest for each thing that a user might have changed, under a name they would know."""
-    model = request.model
+    values = {name: _floats(value) for name, value in sorted(request.values.items())}
     parts = {
-        "model": [_structure(request), model._rates, *_functions(request)],
-        "parameters or initial counts": [*sum(sorted(request.values.items()), ())],
-        "times": [request.t0, request.ts],
-        "key": [request.key],
+        "model": _model(request.model),
+        "parameters or initial counts": values,
+        "times": [_floats(request.t0), _floats(request.ts)],
+        "key": _floats(request.key),
         "n": [request.size, jax.process_index(), jax.process_count()],
-        "method": [describe(request.method), request.dtype.name, *_own_method(request)],
-        "max_steps": [request.max_steps],
-        "saved names or bins": [repr(request.selection.names), *sum(bins.items(), ())],
+        "method": _method(request),
+        "dtype": request.dtype.name,
+        "max_steps": request.max_steps - len(request.ts),  # As the caller gave it.
+        "saved names or bins": [request.selection.names, {k: _floats(b) for k, b in bins.items()}],
     }
-    return {name: _digest(items) for name, items in parts.items()}
+    return {name: digest(part, _by_public_settings) for name, part in parts.items()}
 
 
-def _digest(items: list[Any]) -> str:
-    digest = hashlib.sha256()
-    for item in items:
-        data = item.encode() if isinstance(item, str) else np.asarray(item, "<f8").tobytes()
-        digest.update(len(data).to_bytes(8, "little") + data)
-    return digest.hexdigest()
+def _floats(value: object) -> np.ndarray:
+    return np.asarray(value, "<f8")
 
 
-def _structure(request: Request) -> str:
-    def text(law: Any) -> Any:
-        return (
-            render(law) if isinstance(law, Expr) else "f" if isinstance(law, FunctionUse) else law
-        )
-
-    network = request.model._network
-    channels = [(c.equation, text(c.rate), text(c.propensity)) for c in network.channels]
-    observables = [(name, render(value)) for name, value in network.observables.items()]
-    rules = [(str(r), r.fires_at_start, r.persistent, r.values_from_trigger) for r in network.rules]
-    return repr((network.species, channels, observables, rules))
+def _model(model: Model) -> dict[str, object]:
+    network = model._network
+    return {
+        "species": network.species,
+        "reactions": [_reaction(model, channel) for channel in network.channels],
+        "observables": _formulas(network.observables),
+        "definitions": _formulas(network.definitions),
+        "events": list(map(_event, network.rules)),
+    }
 
 
-def _functions(request: Request) -> list[Any]:
-    network = request.model._network
-    shapes = [np.zeros(shape) for shape in (len(network.species), len(network.parameters), ())]
-    return [behaviour_of(f.unpack(), *shapes) for f in request.model._functions]
+def _reaction(model: Model, channel: Channel) -> list[object]:
+    sides = [sorted(channel.reactants), sorted(channel.products)]
+    if isinstance(channel.propensity, FunctionUse):
+        return [*sides, "function", _function(model, channel.propensity)]
+    if isinstance(channel.propensity, Expr):
+        return [*sides, "propensity", _formula(channel.propensity)]
+    if isinstance(channel.rate, Expr):
+        return [*sides, "rate", _formula(channel.rate)]
+    return [*sides, "rate", float(model._rates[channel.rate - len(model._network.parameters)])]
 
 
-def _own_method(request: Request) -> list[Any]:
-    """The code of a method or a leap condition that the user wrote."""
-    method = request.method
-    if method._is_built_in() and not any(map(callable, jax.tree.leaves(method))):
-        return [leaf for leaf in jax.tree.leaves(method) if eqx.is_array(leaf)]
-    job = make_job(request, np.arange(1), 1, np)
-    inputs = eqx.combine(job.shared, jax.tree.map(lambda a: a[0], job.each))
+def _event(rule: Rule) -> dict[str, object]:
+    return {
+        "when": _formula(rule.when),
+        "set": _formulas(dict(rule.assignments)),
+        "stop": bool(rule.stop),
+        "fires at start": bool(rule.fires_at_start),
+        "persistent": bool(rule.persistent),
+        "values from trigger": bool(rule.values_from_trigger),
+    }
 
-    def step(setting: Any, x: Any) -> Any:
-        span, zero = setting.span, jax.numpy.int32(0)
-        now = Now(x, setting.t0, span, span, setting.kinetics, setting.key, zero)
-        return method.step(now, method.init(now))
 
-    return [
-        behaviour_of(step, inputs.setting, inputs.initial),
-        *jax.tree.leaves(inputs.setting.method),
-    ]
+def _formulas(by_name: Mapping[str, Expr]) -> dict[str, str]:
+    return {name: _formula(by_name[name]) for name in sorted(by_name)}
+
+
+def _formula(root: Expr) -> str:
+    return fold(
+        root,
+        lambda leaf: digest(leaf.name if isinstance(leaf, Symbol) else float(leaf.value)),
+        lambda node, arguments: digest([node.op, *arguments]),
+    )
+
+
+def _function(model: Model, use: FunctionUse) -> str:
+    """What a propensity function computes from counts and parameters by name."""
+    function = model._functions[use.index].unpack().function
+    species, parameters = model._network.species, model._network.parameters
+
+    def propensity(x: Scalars, params: Scalars, t: Float[Array, ""]) -> object:
+        return function(_in_order(x, species), _in_order(params, parameters), t)
+
+    return behaviour_of(propensity, _zeros(species), _zeros(parameters), np.zeros(()))
+
+
+def _method(request: Request) -> object:
+    """A method of the user's own is known by its code and fields, and a leap condition by what
+    it computes."""
+    method, species = request.method, request.model._network.species
+    condition = getattr(method, "condition", None)
+    if not (_is_built_in(method) and callable(condition)):
+        return method
+
+    def holds(before: Scalars, after: Scalars, eps: Float[Array, ""]) -> object:
+        return condition(_in_order(before, species), _in_order(after, species), eps)
+
+    behaviour = behaviour_of(holds, _zeros(species), _zeros(species), np.zeros(()))
+    return [type(method).__name__, _settings(method) | {"condition": behaviour}]
+
+
+def _by_public_settings(value: object) -> object:
+    if isinstance(value, Method) and _is_built_in(value):
+        return [type(value).__name__, _settings(value)]
+    return value
+
+
+def _is_built_in(method: Method) -> bool:
+    return type(method) is getattr(jaxleap, type(method).__name__, None)
+
+
+def _settings(method: Method) -> dict[str, object]:
+    """The constructor's arguments by name, with each number as a float."""
+    given = {name: getattr(method, name) for name in inspect.signature(type(method)).parameters}
+    numbers = int | float | np.generic | np.ndarray | jax.Array
+    return {k: _floats(v) if isinstance(v, numbers) else v for k, v in sorted(given.items())}
+
+
+def _zeros(names: tuple[str, ...]) -> dict[str, np.ndarray]:
+    return dict.fromkeys(names, np.zeros(()))
+
+
+def _in_order(values: Scalars, names: tuple[str, ...]) -> Named:
+    """JAX sorts a dict's keys, but a function that loops over them sees the model's order."""
+    return Named({name: values[name] for name in names})

@@ -12,7 +12,6 @@ from jaxtyping import ArrayLike
 
 from jaxleap.ensemble import machines
 from jaxleap.ensemble.checkpoint import Checkpoint
-from jaxleap.ensemble.fingerprint import fingerprint
 from jaxleap.ensemble.float32 import check_float32
 from jaxleap.ensemble.histograms import read_bins
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
@@ -64,7 +63,7 @@ def summarize(
         )
     check_float32(request)
     bins = read_bins(bins, request.selection.names)
-    store = None if checkpoint is None else Checkpoint(checkpoint, fingerprint(request, bins))
+    store = None if checkpoint is None else Checkpoint(checkpoint, request, bins)
     tally = Tally.empty(request, bins)
     tally = tally if store is None else store.resume(tally)
     if bins and jax.process_count() > 1:  # Every process must choose the same edges.

@@ -1,8 +1,6 @@
 """Propensities that users write as JAX functions."""
 
-import hashlib
-import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
 
+from jaxleap.digest import digest, nested_programs
 from jaxleap.errors import ModelError
 from jaxleap.model.values import is_traced
 from jaxleap.names import ByName, UnknownName, index_of
@@ -112,20 +111,34 @@ def inspect_function(
     return Packed(on_vectors), tuple(read), timed
 
 
-def behaviour_of(function: Any, *args: Any) -> str:
-    """A digest of what `function` computes as things stand.
+def behaviour_of(function: Callable[..., object], *args: object) -> str:
+    """A digest of what `function` computes as things stand, the same in every process.
 
     JAX caches a program by the function's identity, and so would miss a change to a global or a
     closed-over value, as when a notebook's cell is run again.
     """
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(lambda *fresh: function(*fresh))(*args)
-    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(traced)).encode())
-    for constant in traced.consts:
-        digest.update(
-            repr(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes()
-        )
-    return digest.hexdigest()
+        return digest([traced, _custom_derivative(traced)])
+
+
+def _custom_derivative(traced: ClosedJaxpr) -> ClosedJaxpr | None:
+    """The derivative's program, if a rule of the user's shapes it. Leaps are sized by it, and a
+    jaxpr doesn't show its rules until they are applied."""
+    primitives = {e.primitive.name for program in nested_programs(traced) for e in program.eqns}
+    if "custom_jvp_call" not in primitives:
+        return None
+
+    def derivative(*inputs: jax.Array) -> object:
+        tangents = [
+            x if eqx.is_inexact_array(x) else np.zeros(x.shape, jax.dtypes.float0) for x in inputs
+        ]
+        return jax.jvp(jaxpr_as_fun(traced), list(inputs), tangents)
+
+    try:
+        return jax.make_jaxpr(derivative)(*traced.in_avals)
+    except (NotImplementedError, TypeError, ValueError):  # It has no derivative.
+        return None
 
 
 def up_to_date(function: Packed, species: int, parameters: int) -> Packed:

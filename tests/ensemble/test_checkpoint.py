@@ -1,10 +1,8 @@
 import json
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,13 +49,6 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert done_in(path) == RUN["n"]
 
 
-def test_a_version_1_checkpoint_still_resumes(tmp_path):
-    """The stored run has 256 trajectories done, and one added to their mean to mark them."""
-    path = shutil.copy(Path(__file__).with_name("version1.checkpoint"), tmp_path)
-    resumed, fresh = jl.summarize(MODEL, checkpoint=path, **RUN), jl.summarize(MODEL, **RUN)
-    np.testing.assert_allclose(resumed.mean["X"] - fresh.mean["X"], 256 / 600)
-
-
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -69,6 +60,8 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path):
         ({"n": 601}, "in n"),
         ({"method": jl.AutoLeap()}, "method"),
         ({"method": jl.PostLeap(condition=lambda a, b, eps: b["X"] < a["X"] + 9)}, "method"),
+        ({"dtype": "float32"}, "dtype"),
+        ({"max_steps": 99}, "max_steps"),
         ({"bins": 7}, "bins"),
     ],
 )
@@ -95,14 +88,14 @@ def test_a_changed_propensity_function_is_another_model(tmp_path):
 def test_a_file_that_is_no_checkpoint_is_refused_and_kept(tmp_path, content):
     path = tmp_path / "notes.txt"
     path.write_bytes(content)
-    with pytest.raises(jl.ModelError, match="no readable jaxleap checkpoint"):
+    with pytest.raises(jl.ModelError, match="not a readable jaxleap checkpoint"):
         jl.summarize(MODEL, checkpoint=path, **RUN)
     assert path.read_bytes() == content
 
 
 def test_a_later_format_is_refused(tmp_path):
     np.savez(
-        tmp_path / "later.npz", header=json.dumps({"format": "jaxleap checkpoint", "version": 2})
+        tmp_path / "later.npz", header=json.dumps({"format": "jaxleap checkpoint", "version": 3})
     )
     with pytest.raises(jl.ModelError, match="Upgrade jaxleap"):
         jl.summarize(MODEL, checkpoint=tmp_path / "later.npz", **RUN)

@@ -1,0 +1,196 @@
+"""The runs whose checkpoints are stored in checkpoints/, one archive for each format version.
+
+To add a run to an archive, run this file with the release that writes that version on
+PYTHONPATH, and the archive's path as its argument. Never rewrite a stored checkpoint.
+"""
+
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxleap as jl
+from jaxleap.ensemble.checkpoint import VERSION
+from jaxleap.ensemble.tally import Tally
+
+ANTIMONY = """
+compartment cell = 2
+species S in cell = 1.5, P in cell = 0, E in cell = 0.5, C in cell = 0
+bind: E + S -> C; cell * (kon * E * S - koff * C)
+turn: S => P; cell * vmax * S / (Km + S)
+leak: P => ; 0.1 * cell * P
+total := S + P
+kon = 0.3; koff = 1 / 3; vmax = 2; Km = 0.7
+"""
+ANTIMONY_EVENTS = """
+species X = 10, Y = 0
+decay: X => Y; k * X
+k = 0.5; urgent = 3
+late: at time >= 0.5, priority = 1, fromTrigger = false: X = X * 2
+plain: at Y > 4, t0 = false: k = 0.25
+early: at time >= 0.5, priority = urgent, persistent = false: X = X + 10
+"""
+NET = """
+begin parameters
+    1 kp 0.01
+    2 km 2*kp
+    3 A0 30
+end parameters
+begin species
+    1 A(b) A0
+    2 B(a) 20
+    3 A(b!1).B(a!1) 0
+end species
+begin reactions
+    1 1,2 3 kp
+    2 3 1,2 km
+    3 1,1 2 0.5*kp
+end reactions
+begin groups
+    1 AllA 1,3
+end groups
+"""
+
+
+class FixedLeap(jl.Method):
+    tau: float
+
+    def step(self, now, state):
+        tau = jnp.minimum(self.tau, now.horizon)
+        change = now.change(now.poisson(now.rates * tau))
+        return now.leap(tau, change, state, accept=now.allows(change))
+
+
+def birth_and_death(birth=5.0, **options):
+    reactions = [jl.Reaction("0 -> X", birth), jl.Reaction("X -> 0", "d")]
+    return jl.Model(reactions, {"X": 3}, {"d": 0.5}, **options)
+
+
+def with_propensity(propensity, params=None):
+    reactions = [jl.Reaction("0 -> X", propensity=propensity), jl.Reaction("X -> Y", 0.5)]
+    return jl.Model(reactions, {"X": 3}, params or {"k": 2, "h": 7})
+
+
+def with_table(table):
+    """A propensity whose table is held by a `jax.jit` helper."""
+    look_up = jax.jit(lambda i: jnp.asarray(table)[i])
+    return with_propensity(lambda x, p, t: look_up(x["X"].astype(int) % len(table)))
+
+
+def expressions():
+    reactions = [
+        jl.Reaction("2 A <-> B", ("kf / 2", 0.25), name="pairing"),
+        jl.Reaction("0 -> A", propensity="-(-v) * (1 + sin(2 * pi * t)) / (1 + (B / 3)^2) - -0.1"),
+        jl.Reaction(
+            "B -> 0", propensity="if(not all > 3 or t % 2 < 1 and A != 2, B, min(B, 1e-3))"
+        ),
+    ]
+    return jl.Model(
+        reactions,
+        {"A": "2 * start", "B": 1},
+        {"v": 4, "kf": "v / 30", "start": 5},
+        observables={"all": "A + 2 * B", "share": "A / (all + 1) - (B - A)"},
+    )
+
+
+def loaded(text, name, **options):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, name).write_text(text)
+        return jl.load(Path(folder, name), **options)
+
+
+def gentle(before, after, eps):
+    return abs(after["X"] - before["X"]) <= eps * before["X"] + 5
+
+
+def hill(x, p, t):
+    return p["k"] * jnp.dot(np.array([1.0, 2.0]), jnp.stack([x["X"], t])) / (p["h"] + x["X"])
+
+
+EVENTS = [jl.Event("t >= 0.5", {"X": "X + 10", "d": 0.1}), jl.Event("X > 30", stop=True)]
+METHODS = {
+    "Direct": jl.Direct(),
+    "FirstReaction": jl.FirstReaction(),
+    "NextReaction": jl.NextReaction(),
+    "AutoLeap": jl.AutoLeap(),
+    "PostLeap": jl.PostLeap(),
+    "PreLeap": jl.PreLeap(),
+    "BinomialLeap": jl.BinomialLeap(),
+    "AutoLeap-set": jl.AutoLeap(0.05, capacity=4),
+    "AutoLeap-numpy": jl.AutoLeap(np.float64(0.05)),
+    "AutoLeap-array": jl.AutoLeap(np.array(0.05)),
+    "AutoLeap-mapped": jax.tree.map(lambda eps: eps / 2, jl.AutoLeap()),
+    "PostLeap-set": jl.PostLeap(
+        0.1, 0.5, 0.8, 0.9, condition="propensities", capacity=4, exact_below=5, exact_steps=20,
+        discard_future=True,
+    ),
+    "PostLeap-mapped": jax.tree.map(lambda leaf: leaf, jl.PostLeap()),
+    "PreLeap-set": jl.PreLeap(0.1, critical=5, exact_below=3.5, exact_steps=20),
+    "BinomialLeap-set": jl.BinomialLeap(0.1, exact_below=3.5, exact_steps=20),
+    "own-condition": jl.PostLeap(condition=gentle),
+    "own-method": FixedLeap(0.125),
+}  # fmt: skip
+CHANGES = {
+    **{name: lambda method=method: {"method": method} for name, method in METHODS.items()},
+    "float32": lambda: {"dtype": "float32"},
+    "options": lambda: {"t0": 0.25, "max_steps": 5000, "key": jax.random.key(7)},
+    "sweep": lambda: {"params": {"d": np.linspace(0.1, 1, 8)}, "initial": {"X": np.arange(8)}},
+    "linspace": lambda: {"ts": np.linspace(0, 1, 21)},
+    "events": lambda: {"model": birth_and_death(events=EVENTS)},
+    "expressions": lambda: {"model": expressions()},
+    "bins": lambda: {
+        "model": expressions(),
+        "save": ["share", "B"],
+        "bins": {"share": 4, "B": [0, 2, 50]},
+    },
+    "antimony": lambda: {"model": loaded(ANTIMONY, "m.ant", scale=20)},
+    "antimony-events": lambda: {"model": loaded(ANTIMONY_EVENTS, "m.ant")},
+    "net": lambda: {"model": loaded(NET, "m.net")},
+    "function": lambda: {"model": with_propensity(hill)},
+    "table": lambda: {"model": with_table(np.array([1.0, 2.0, 3.0]))},
+    "partial": lambda: {"n": 600, "bins": 6},
+}
+
+
+def arguments(name):
+    usual = {"model": birth_and_death(), "ts": [1.0, 2.0], "key": 1, "n": 8, "method": jl.Direct()}
+    return usual | CHANGES[name]()
+
+
+def stored_name(name, version):
+    """The digest of a Python function holds for one version of JAX, or of Python."""
+    if name in ("function", "table") or (name == "own-condition" and version > 1):
+        return f"{name}-jax{jax.__version__}"
+    if name == "own-method" and version > 1:
+        return f"{name}-python3.{sys.version_info.minor}"
+    return name
+
+
+def _write(name, path):
+    add = Tally.add
+
+    def add_one_tile(self, *args):
+        if self.done:
+            raise InterruptedError
+        return add(self, *args)
+
+    Tally.add = add_one_tile
+    try:
+        jl.summarize(**arguments(name), checkpoint=path)
+    except InterruptedError:
+        print(f"{name} is left unfinished.")
+    finally:
+        Tally.add = add
+
+
+if __name__ == "__main__":
+    with zipfile.ZipFile(sys.argv[1], "a", zipfile.ZIP_DEFLATED) as archive:
+        for name in sys.argv[2:] or CHANGES:
+            if stored_name(name, VERSION) not in archive.namelist():
+                with tempfile.TemporaryDirectory() as folder:
+                    _write(name, Path(folder, name))
+                    archive.write(Path(folder, name), stored_name(name, VERSION))
