@@ -78,6 +78,7 @@ def _event(rule: Rule) -> dict[str, object]:
         "fires at start": bool(rule.fires_at_start),
         "persistent": bool(rule.persistent),
         "values from trigger": bool(rule.values_from_trigger),
+        **({} if rule.priority is None else {"priority": _formula(rule.priority)}),
     }
 
 

@@ -19,7 +19,17 @@ from jaxleap.digest import nested_programs
 from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
 from jaxleap.model.event import Rule
-from jaxleap.model.expression import Call, Expr, Number, Symbol, fold, nodes
+from jaxleap.model.expression import (
+    Call,
+    Expr,
+    Number,
+    Symbol,
+    evaluate,
+    fold,
+    nodes,
+    symbols,
+    uses_time,
+)
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.model import Model
 from jaxleap.model.reaction import Channel
@@ -63,7 +73,7 @@ def compare(
         "max_steps": [[request.max_steps]],
         "saved names or bins": [[repr(request.selection.names), *chain(*bins.items())]],
     }
-    unchecked = list(_unseen_in_model(model, programs))
+    unchecked = list(_unseen_in_model(request, programs))
     # The user's own code was hashed with the engine of that release, which is gone.
     if not candidates["method"] and stored["method"] not in _default_methods():
         del candidates["method"]
@@ -120,7 +130,9 @@ def _default_methods() -> set[str]:
 
 
 def _structure(request: Request) -> str:
-    network = request.model._network
+    network, priorities = request.model._network, _priorities(request)
+    if priorities is None:
+        return ""
     channels = [
         (_equation(channel), _law(channel.rate), _law(channel.propensity))
         for channel in network.channels
@@ -128,9 +140,24 @@ def _structure(request: Request) -> str:
     observables = [(name, _text(value)) for name, value in network.observables.items()]
     events = [
         (_event(rule), rule.fires_at_start, rule.persistent, rule.values_from_trigger)
-        for rule in network.rules
+        for _, rule in sorted(zip(priorities, network.rules, strict=True), key=lambda p: -p[0])
     ]
     return repr((network.species, channels, observables, events))
+
+
+def _priorities(request: Request) -> list[float] | None:
+    """Version 1 knew only constant priorities, as the order of the events. None if one varies."""
+    network, found = request.model._network, []
+    changing = {*network.species, *network.assigned_parameters}
+    for rule in network.rules:
+        priority = Number(-np.inf) if rule.priority is None else rule.priority
+        if uses_time(priority) or changing.intersection(symbols(priority)):
+            return None
+        value = np.unique(evaluate(priority, request.values))
+        if value.size > 1:
+            return None
+        found.append(float(value[0]))
+    return found
 
 
 def _equation(channel: Channel) -> str:
@@ -218,7 +245,9 @@ def _traced(model: Model, function: Callable[..., object]) -> ClosedJaxpr:
         return function(_Entries(species, x), _Entries(parameters, values), t)
 
     with jax.enable_x64(True):
-        return jax.make_jaxpr(on_vectors)(np.zeros(len(species)), np.zeros(len(parameters)), np.zeros(()))
+        return jax.make_jaxpr(on_vectors)(
+            np.zeros(len(species)), np.zeros(len(parameters)), np.zeros(())
+        )
 
 
 def _behaviour(program: ClosedJaxpr) -> str:
@@ -230,13 +259,16 @@ def _behaviour(program: ClosedJaxpr) -> str:
     return digest.hexdigest()
 
 
-def _unseen_in_model(model: Model, programs: list[ClosedJaxpr]) -> Iterator[str]:
+def _unseen_in_model(request: Request, programs: list[ClosedJaxpr]) -> Iterator[str]:
     inner = [p for program in programs for p in nested_programs(program) if p is not program]
     if any(getattr(program, "consts", ()) for program in inner):
         yield "the arrays held by a propensity's jitted helpers"
     if any("callback" in e.params for program in programs + inner for e in program.eqns):
         yield "a propensity's callbacks"
-    network = model._network
+    stated = [priority for priority in _priorities(request) or () if priority > -np.inf]
+    if len(set(stated)) < len(stated):
+        yield "the order of events of equal priority"
+    network = request.model._network
     laws = [law for c in network.channels for law in (c.rate, c.propensity)]
     events = [part for r in network.rules for part in (r.when, *dict(r.assignments).values())]
     formulas = [f for f in (*laws, *events, *network.observables.values()) if isinstance(f, Expr)]

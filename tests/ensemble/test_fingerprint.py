@@ -144,6 +144,7 @@ def test_every_field_of_an_event_is_in_the_digest():
         "fires_at_start": False,
         "persistent": False,
         "values_from_trigger": True,
+        "priority": Number(0.0),
     }
     assert set(changes) == {field.name for field in dataclasses.fields(Rule)}
     rules = [rule, *(dataclasses.replace(rule, **{k: v}) for k, v in changes.items())]

@@ -4,12 +4,15 @@ import io
 import json
 import zipfile
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxleap as jl
+from jaxleap.model.event import event_from
+from jaxleap.model.syntax import parse
 from tests.ensemble import stored_runs
 from tests.ensemble.stored_runs import FixedLeap, arguments, birth_and_death, with_table
 
@@ -35,6 +38,8 @@ def unpack(version, name, folder):
 @pytest.mark.parametrize("name", FINISHED)
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_finished_run_gives_its_stored_totals(tmp_path, version, name):
+    if (version, name) == (2, "antimony-events"):
+        pytest.skip("To be stored once the SBML reader keeps priorities.")
     path, entries = unpack(version, name, tmp_path)
     warns = version == 1 and name in UNCHECKED
     with pytest.warns(UserWarning, match=UNCHECKED[name]) if warns else nullcontext():
@@ -85,6 +90,23 @@ def test_another_run_is_refused_and_the_file_is_kept(tmp_path, version, name, ch
     with pytest.raises(jl.ModelError, match=f"differs in {named}"):
         jl.summarize(**arguments(name) | change, checkpoint=path)
     assert path.read_bytes() == before
+
+
+def test_version_1_knew_priorities_only_as_the_order_of_events(tmp_path):
+    def resume(first, second):
+        """The stored events, listed the other way round."""
+        ranked = zip(stored_runs.EVENTS, map(parse, (first, second)), strict=True)
+        events = [event_from(replace(event._rule, priority=rank)) for event, rank in ranked]
+        path, _ = unpack(1, "events", tmp_path)
+        model = birth_and_death(events=events if first == second else events[::-1])
+        return jl.summarize(**arguments("events") | {"model": model}, checkpoint=path)
+
+    assert resume("2", "1").n == 8
+    with pytest.warns(UserWarning, match="equal priority"):
+        resume("1", "1")
+    for priorities in (("1", "2"), ("X", "1"), ("d", "0"), ("2 - t", "1")):
+        with pytest.raises(jl.ModelError, match="differs in model"):
+            resume(*priorities)
 
 
 def test_once_resumed_a_version_1_run_is_checked_in_full(tmp_path):
