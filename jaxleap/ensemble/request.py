@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxleap.ensemble.resources import check_not_forked
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.methods.protocol import Method
 from jaxleap.model import start
@@ -104,6 +105,7 @@ def read_request(
     max_steps: Any = DEFAULT_MAX_STEPS,
     dtype: Any = "float64",
 ) -> Request:
+    check_not_forked()
     if not isinstance(model, Model):
         raise ModelError(
             f"Expected a Model, but got {model!r:.80}. Build one with jl.Model([...], initial), "

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 
-from jaxleap.ensemble import sizing
+from jaxleap.ensemble import resources, sizing
 from jaxleap.ensemble.chunks import Shape, run_chunk
 from jaxleap.ensemble.harvest import Harvest
 from jaxleap.ensemble.progress import Progress
@@ -23,7 +23,7 @@ def run_chunks(
     if not rows:
         return
     devices = sizing.chosen_devices()[: len(rows)]
-    threads = max(sizing.cpu_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
+    threads = max(resources.cpu_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1
     share = -(-len(rows) // (threads * len(devices)))
     shape = Shape(*sizing.block_shape(request, share, devices[0]), devices)
     brief = min(max(share // _CHECKPOINTS, shape.lanes), _SHORT_CHUNK * shape.lanes)

@@ -13,8 +13,8 @@ from jaxleap.ensemble.chunks import joined
 from jaxleap.ensemble.float32 import check_float32
 from jaxleap.ensemble.harvest import Harvest, as_solution
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
+from jaxleap.ensemble.resources import available_memory
 from jaxleap.ensemble.schedule import run_chunks
-from jaxleap.ensemble.sizing import available_memory
 from jaxleap.ensemble.traced import run_traced
 from jaxleap.errors import ModelError, SimulationError
 from jaxleap.methods.auto_leap import AutoLeap

@@ -1,7 +1,5 @@
 """How wide a block is, and how many trajectories one call of the loop takes on."""
 
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,20 +14,6 @@ _CPU_CHUNK_BYTES = 2**25
 _GPU_LANES = (256, 2**17)
 _GPU_MEMORY_SHARE = 0.2  # For the lanes, and as much again for a chunk's results.
 _PATHS_PER_LANE = 64  # In a full chunk, so that its last slow paths are a small part of it.
-
-
-def cpu_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def available_memory() -> int:
-    """Free host memory, or a container's limit if that is less."""
-    import psutil
-
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
-    free = psutil.virtual_memory().available
-    return min(free, int(text)) if text.isdigit() else free
 
 
 def chosen_devices() -> tuple[Any, ...]:

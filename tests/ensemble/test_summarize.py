@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import sizing
+from jaxleap.ensemble import resources
 from tests.support.models import network
 
 MODEL = network(
@@ -36,7 +36,7 @@ def test_a_small_spread_of_huge_counts_is_not_rounded_away():
 def test_the_rounding_does_not_depend_on_the_cores(monkeypatch):
     found = []
     for cores in (1, 3):
-        monkeypatch.setattr(sizing, "cpu_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(resources, "cpu_cores", lambda cores=cores: cores)
         found.append(jl.summarize(MODEL, TS, **RUN).std["X"])
     np.testing.assert_array_equal(*found)
 
