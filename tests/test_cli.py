@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from decimal import Decimal
 from pathlib import Path
 from typing import NamedTuple
 
@@ -100,6 +101,25 @@ def test_summary_writes_statistics_in_their_place(cli):
 def test_one_point_is_the_end_and_save_chooses_names(cli, given):
     assert cli(f"{RUN} --points 1 --save B").status == 0
     assert given["ts"] == [2] and given["save"] == ["B"]
+
+
+@pytest.mark.parametrize("end", ["1", "0.7", "3e-20", "86400", "1e300"])
+def test_save_times_are_the_nearest_floats_to_their_decimals(cli, given, end):
+    assert cli(f"{RUN} --points 101 --t-end {end}").status == 0
+    assert list(given["ts"]) == [float(Decimal(end) * i / 100) for i in range(101)]
+    # A version 1 checkpoint has the times of linspace, and is matched to within this.
+    np.testing.assert_array_max_ulp(given["ts"], np.linspace(0, float(end), 101), 4)
+
+
+def test_awkward_names_can_be_written(cli):
+    names = ["=1+1", "A;=2+2", "@EC::B(x)", "a/b", ".", "time", "jaxleap_format"]
+    species = "".join(f"{i} {name} {i}\n" for i, name in enumerate(names, 1))
+    reactions = "begin reactions\n1 1 0 1.0\nend reactions"
+    Path("names.net").write_text(f"begin species\n{species}end species\n{reactions}")
+    assert cli("run names.net --t-end 1 -n 1 --method direct -o paths.nc") == (0, "", "")
+    variables = xr.load_dataset("paths.nc", engine="h5netcdf").values()
+    starts = {variable.attrs["long_name"]: variable[0, 0].item() for variable in variables}
+    assert starts == {name: i for i, name in enumerate(names, 1)}
 
 
 def test_saved_names_may_have_commas():

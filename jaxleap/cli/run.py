@@ -1,14 +1,18 @@
 """`jaxleap run`: from checked options to a result."""
 
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jaxleap as jl
 from jaxleap.cli import values
 from jaxleap.cli.cache import use_compilation_cache
 from jaxleap.cli.destinations import check_destinations
 from jaxleap.errors import ModelError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,11 @@ def _simulate(run: Run) -> Any:
     return jl.summarize(model, _save_times(run), checkpoint=run.checkpoint, **options)
 
 
-def _save_times(run: Run) -> Any:
+def _save_times(run: Run) -> "np.ndarray":
+    """Each is the float nearest to its decimal: 0.35, where `linspace` has 0.35000000000000003."""
     import numpy as np
 
-    return np.linspace(0, run.t_end, run.points) if run.points > 1 else [run.t_end]
+    if run.points == 1:
+        return np.array([run.t_end])
+    top, bottom = (Fraction(repr(run.t_end)) / (run.points - 1)).as_integer_ratio()
+    return np.fromiter((i * top / bottom for i in range(run.points)), float, run.points)

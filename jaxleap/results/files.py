@@ -1,6 +1,6 @@
 """Results as CSV and NetCDF files. docs/command-line.md has the formats."""
 
-import csv
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,16 +16,29 @@ if TYPE_CHECKING:
 
 FORMAT_LABEL, FORMAT_VERSION = "jaxleap_format", 1
 _CELLS_AT_ONCE = 2**20
-# The quote is here so that removing one leading quote always gives the name back.
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
+# A cell that starts so may be taken for a formula. The apostrophe is among them so that removing
+# one always gives the name back.
+_FORMULA_START = r"[-=+@\t\r\n ']"
+# A spreadsheet that splits at semicolons or tabs starts a cell there, even between quotes.
+_BEFORE_FORMULA = re.compile(rf'(?:^|(?<=[;\t\r\n]))(?={_FORMULA_START})|(?<=[;\t\r\n])(?=")')
+# HDF5 takes a slash for a group and a lone dot for the current one, and ends a name at a NUL.
+# h5netcdf drops its own prefix when it reads a name.
+_RESERVED_IN_NETCDF = re.compile(r"[%/\0]|^\.\Z|_(?=nc4_non_coord_)")
 
 
 def write_netcdf(result: Solution | Summary, path: Path) -> None:
     dataset = result.to_xarray().assign_attrs({FORMAT_LABEL: FORMAT_VERSION})
-    # HDF5 takes a slash for a group.
-    labels = {n: str(n).replace("%", "%25").replace("/", "%2F") for n in dataset.data_vars}
+    names = map(str, {*dataset.variables, *dataset.dims})
+    dataset = dataset.rename({name: _escaped(name) for name in names if _escaped(name) != name})
+    for variable in dataset.data_vars.values():
+        if "long_name" in variable.attrs:
+            variable.attrs["long_name"] = variable.attrs["long_name"].replace("\0", "%00")
     with replacing(path) as temporary:
-        dataset.rename(labels).to_netcdf(temporary, engine="h5netcdf")
+        dataset.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _escaped(name: str) -> str:
+    return _RESERVED_IN_NETCDF.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
 def write_csv(result: Solution | Summary, path: Path) -> None:
@@ -39,15 +52,15 @@ def print_csv(frames: Iterable["pandas.DataFrame"], file: TextIO) -> None:
     for i, frame in enumerate(frames):
         if i == 0:
             labels = free_labels([*frame.index.names, *frame.columns], [FORMAT_LABEL]).values()
-            header = [*map(_as_text, labels), FORMAT_LABEL]
-            csv.writer(file, lineterminator="\n").writerow(header)
+            file.write(",".join([*map(_header_cell, labels), FORMAT_LABEL]) + "\n")
         frame.insert(frame.shape[1], FORMAT_LABEL, FORMAT_VERSION, allow_duplicates=True)
         frame.to_csv(file, header=False, lineterminator="\n")
 
 
-def _as_text(label: str) -> str:
-    """A leading quote stops a spreadsheet from taking the label for a formula."""
-    return f"'{label}" if label.startswith(_FORMULA_STARTS) else label
+def _header_cell(label: str) -> str:
+    """An apostrophe stops a spreadsheet from taking what follows for a formula."""
+    text = _BEFORE_FORMULA.sub("'", label)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;\t\r\n"]', text) else text
 
 
 def _in_parts(ensemble: Solution) -> Iterator["pandas.DataFrame"]:

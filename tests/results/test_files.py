@@ -1,11 +1,20 @@
 import csv
+import io
+import itertools
+import os
+import re
+import stat
+from contextlib import nullcontext
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
-from jaxleap.results import files
+from jaxleap.results import atomic, files
 
 AWKWARD = ("A(b!1,c).B(a!1)", "@PM::R()", "=1+1", "'=1+1", "-x", "a/b", "jaxleap_format", "time")
 
@@ -35,6 +44,18 @@ def test_csv_names_are_never_formulas(renamed, sol, tmp_path):
         np.testing.assert_array_equal(read[label], sol["A"].ravel() + i)
 
 
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_no_delimiter_finds_a_formula_in_the_header(delimiter):
+    names = ["".join(letters) for letters in itertools.product("A=@;,\t\n\r\"' ", repeat=3)]
+    text = io.StringIO()
+    files.print_csv([pd.DataFrame(columns=["A;=2+2", *names]).rename_axis("time")], text)
+    assert text.getvalue().startswith("""time,"A;'=2+2",AAA,""")
+    rows = list(csv.reader(io.StringIO(text.getvalue(), newline=""), delimiter=delimiter))
+    assert not [cell for row in rows for cell in row if cell.lstrip().startswith(("=", "@"))]
+    if delimiter == ",":
+        assert [re.sub(r"(^|[;\t\r\n])'", r"\1", cell) for cell in rows[0][2:-1]] == names
+
+
 def test_netcdf_reads_back_the_same(partial, partial_summary, simulate, tmp_path):
     for result in (partial, partial_summary, simulate(key=2**64 - 1)):
         files.write_netcdf(result, tmp_path / "out.nc")
@@ -48,6 +69,55 @@ def test_netcdf_takes_any_name(renamed, sol, tmp_path):
     by_name = {variable.attrs["long_name"]: variable for variable in read.values()}
     for i, name in enumerate(AWKWARD):
         np.testing.assert_array_equal(by_name[name], sol["A"] + i)
+
+
+def test_netcdf_escapes_what_hdf5_reserves(renamed, sol, partial_summary, tmp_path):
+    names = (".", "..", "./", "/", "a%2Fb", "a/b", "%2E", "a\0b", "a", "_nc4_non_coord_a", "é ")
+    files.write_netcdf(renamed(*names), tmp_path / "out.nc")
+    read = xr.load_dataset(tmp_path / "out.nc", engine="h5netcdf")
+    assert tuple(map(unquote, read)) == names
+    for i, variable in enumerate(read.values()):
+        np.testing.assert_array_equal(variable, sol["A"] + i)
+    histogram = partial_summary.histograms["A"]
+    files.write_netcdf(replace(partial_summary, histograms={"a/b": histogram}), tmp_path / "out.nc")
+    read = xr.load_dataset(tmp_path / "out.nc", engine="h5netcdf")
+    np.testing.assert_array_equal(read["a%2Fb_histogram"], histogram.counts)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+@pytest.mark.parametrize("write", [files.write_csv, files.write_netcdf])
+def test_a_replaced_file_keeps_its_mode(sol, tmp_path, write, mode):
+    path, plain = tmp_path / "out", tmp_path / "plain"
+    write(sol, path)
+    plain.touch()
+    assert path.stat().st_mode == plain.stat().st_mode
+    path.chmod(mode)
+    write(sol, path)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+def test_a_private_files_new_content_is_never_public(tmp_path):
+    (tmp_path / "out").touch(0o600)
+    with atomic.replacing(tmp_path / "out") as temporary:
+        temporary.write_text("new")
+        assert stat.S_IMODE(temporary.stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize(("refusals", "content"), [(3, "new"), (100, "old")])
+def test_a_file_that_is_held_open_is_retried(tmp_path, monkeypatch, refusals, content):
+    def as_on_windows(source, target):
+        if len(waits) < refusals:
+            raise PermissionError("The file is in use.")
+        os.replace(source, target)
+
+    waits, path = [], tmp_path / "out"
+    path.write_text("old")
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    monkeypatch.setattr(atomic.time, "sleep", waits.append)
+    outcome = nullcontext() if content == "new" else pytest.raises(PermissionError)
+    with outcome, atomic.replacing(path) as temporary:
+        temporary.write_text("new")
+    assert [found.read_text() for found in tmp_path.iterdir()] == [content]
 
 
 def test_a_write_that_fails_leaves_the_old_file(sol, tmp_path, monkeypatch):
