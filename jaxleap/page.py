@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
 
-MOST_ROWS = 20  # Of a table in a repr.
-_WIDEST_COLUMN = 48  # A longer cell pushes its own row along, not every row.
+MAX_ROWS = 20  # The rows of a table that a repr shows.
+_MAX_COLUMN_WIDTH = 48  # A longer cell widens only its own row.
 _LEFT = ' style="text-align: left"'
 
 
@@ -18,7 +18,9 @@ class Table(NamedTuple):
 
     def text(self) -> str:
         rows = [list(map(printable, row)) for row in (self.header, *self.rows)]
-        widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*rows, strict=True)]
+        widths = [
+            min(max(map(len, column)), _MAX_COLUMN_WIDTH) for column in zip(*rows, strict=True)
+        ]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join(lines + self._ending())
 

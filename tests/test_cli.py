@@ -187,7 +187,7 @@ def test_methods_are_named_in_any_style(cli, given, options, method):
         (f"{RUN} -o {'x' * 250}.csv", "too long"),
         (f"{RUN} --plot picture", ".png"),
         (f"{RUN} --plot absent/p.png", "no folder"),
-        (f"{RUN} --checkpoint .", "no writable file"),
+        (f"{RUN} --checkpoint .", "not a writable file"),
         (f"{RUN} --checkpoint model.ant", "a file of its own"),
         (f"{RUN} -o a.csv --summary --checkpoint ./a.csv", "a file of its own"),
         (f"{RUN} -o a.csv --checkpoint totals", "Add --summary"),

@@ -1,4 +1,4 @@
-"""Checking where results will go before the run, so that none is lost to a slip."""
+"""Checking where results will go before the run, so that a mistyped path loses no work."""
 
 import os
 import tempfile
@@ -40,7 +40,7 @@ def _check_writable(flag: str, path: Path) -> None:
         if not target.parent.is_dir():
             raise refusal(f"there is no folder {target.parent}. Make it, or choose another path.")
         if os.path.lexists(target) and not (target.is_file() and os.access(target, os.W_OK)):
-            raise refusal("it exists, and is no writable file. Choose another path.")
+            raise refusal("it exists, and is not a writable file. Choose another path.")
         # As long a name as the temporary file will have.
         tempfile.NamedTemporaryFile(dir=target.parent, prefix=f".{target.name}-").close()
     except OSError as error:

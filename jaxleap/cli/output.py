@@ -1,4 +1,4 @@
-"""Handing a run's result over: on standard output, as a file, or as a picture."""
+"""Writing a run's result: on standard output, as a file, or as a picture."""
 
 import shutil
 import sys
@@ -12,7 +12,7 @@ from jaxleap.errors import ModelError
 from jaxleap.page import Page, Table
 from jaxleap.results import files
 from jaxleap.results.atomic import replacing
-from jaxleap.results.display import figure
+from jaxleap.results.reprs import rounded
 from jaxleap.results.solution import Solution
 from jaxleap.results.summary import Summary
 
@@ -32,7 +32,7 @@ def terminal_page(summary: Summary, width: int) -> Page:
     groups: list[list[list[str]]] = []
     for name in summary.mean:
         pairs = zip(summary.mean[name], summary.std[name], strict=True)
-        cells = [figure(m) + (f" ± {figure(s)}" if summary.n > 1 else "") for m, s in pairs]
+        cells = [rounded(m) + (f" ± {rounded(s)}" if summary.n > 1 else "") for m, s in pairs]
         column = [name, *cells]
         if not groups or sum(max(map(len, c)) + 2 for c in [*groups[-1], column]) - 2 > width:
             groups.append([times])
@@ -44,7 +44,7 @@ def terminal_page(summary: Summary, width: int) -> Page:
 
 def write_table(result: Solution | Summary, path: Path) -> None:
     write = files.write_csv if path.suffix.lower() == ".csv" else files.write_netcdf
-    with _naming_faults(path):
+    with _explaining_os_errors(path):
         write(result, path)
 
 
@@ -52,13 +52,13 @@ def write_picture(result: Solution | Summary, path: Path) -> None:
     import matplotlib
 
     matplotlib.use("agg")  # No window is wanted, and there may be no display.
-    picture = np.ravel(result.plot())[0].figure
-    with _naming_faults(path), replacing(path) as temporary:
+    picture = np.array(result.plot(), object).flat[0].figure
+    with _explaining_os_errors(path), replacing(path) as temporary:
         picture.savefig(temporary, format=path.suffix[1:].lower(), dpi=150)
 
 
 @contextmanager
-def _naming_faults(path: Path) -> Iterator[None]:
+def _explaining_os_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -17,13 +16,15 @@ class Whole(click.ParamType):
 
     name = "integer"
 
-    def __init__(self, least: int, most: int) -> None:
-        self._least, self._most = least, most
+    def __init__(self, minimum: int, maximum: int) -> None:
+        self._minimum, self._maximum = minimum, maximum
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> int:
+    def convert(
+        self, value: str | int, param: click.Parameter | None, ctx: click.Context | None
+    ) -> int:
         number = _number(str(value))
-        if not self._least <= number <= self._most or number % 1:
-            span = f"from {self._least} to {self._most:,}"
+        if not self._minimum <= number <= self._maximum or number % 1:
+            span = f"from {self._minimum} to {self._maximum:,}"
             self.fail(f"{value!r} is not a whole number {span}.", param, ctx)
         return int(number)
 
@@ -31,7 +32,9 @@ class Whole(click.ParamType):
 class Positive(click.ParamType):
     name = "number"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         if math.isnan(_number(str(value))) or not 0 < float(value) < math.inf:
             self.fail(f"{value!r} is not a finite number above 0.", param, ctx)
         return float(value)
@@ -40,11 +43,11 @@ class Positive(click.ParamType):
 class MethodName(click.ParamType):
     name = "name"
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> str:
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> str:
         for method in METHODS:
             if value.lower().replace("-", "").replace("_", "") == method.lower():
                 return method
-        self.fail(f"{value!r} is no method. Choose from {', '.join(METHODS)}.", param, ctx)
+        self.fail(f"{value!r} is not a method. Choose from {', '.join(METHODS)}.", param, ctx)
 
 
 def read_settings(settings: Sequence[str]) -> dict[str, float]:
@@ -84,7 +87,7 @@ def read_saved(entries: Sequence[str], known: Sequence[str]) -> list[str] | None
 
 
 def _number(text: str) -> float:
-    """NaN if it is no number. Integers stay exact, so that none is rounded into range."""
+    """NaN if it is not a number. Integers stay exact, so that none is rounded into range."""
     try:
         number = float(text)
         return int(text) if text.strip().replace("_", "").isdigit() and number < 1e30 else number

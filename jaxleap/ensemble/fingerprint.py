@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-import jaxleap
 from jaxleap.digest import digest
 from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
@@ -127,7 +126,7 @@ def _by_public_settings(value: object) -> object:
 
 
 def _is_built_in(method: Method) -> bool:
-    return type(method) is getattr(jaxleap, type(method).__name__, None)
+    return type(method).__module__.startswith("jaxleap.")
 
 
 def _settings(method: Method) -> dict[str, object]:

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
-import jaxleap
 from jaxleap.digest import nested_programs
 from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
@@ -100,7 +99,7 @@ def _save_times(request: Request) -> list[np.ndarray]:
 def _method(request: Request) -> list[list[object]]:
     """Nothing, if the method holds the user's code."""
     name = type(request.method).__name__
-    if name not in _METHODS or type(request.method) is not getattr(jaxleap, name):
+    if name not in _METHODS or not type(request.method).__module__.startswith("jaxleap."):
         return []
     settings = {field: getattr(request.method, field) for field in _METHODS[name]}
     if any(map(callable, settings.values())):

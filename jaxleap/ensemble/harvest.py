@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.model.expression import evaluate, symbols
-from jaxleap.results.solution import Solution, Stats
+from jaxleap.results.records import Stats
+from jaxleap.results.solution import Solution
 from jaxleap.trajectory.block import Outcome
 from jaxleap.trajectory.job import Job
 from jaxleap.trajectory.status import Status

@@ -18,7 +18,7 @@ from jaxleap.model.function import Packed, up_to_date
 from jaxleap.model.model import Model
 from jaxleap.model.network import Network
 from jaxleap.model.values import as_mapping, as_numbers, as_scalar, is_traced
-from jaxleap.results.solution import Origin
+from jaxleap.results.records import Origin
 
 DEFAULT_MAX_STEPS = 10_000_000
 MOST_TRAJECTORIES = 2**32

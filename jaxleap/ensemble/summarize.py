@@ -23,8 +23,8 @@ from jaxleap.methods.protocol import Method
 from jaxleap.model.model import Model
 from jaxleap.names import Named
 from jaxleap.results import failure
-from jaxleap.results.solution import Stats
-from jaxleap.results.summary import Histogram, Summary
+from jaxleap.results.records import Histogram, Stats
+from jaxleap.results.summary import Summary
 
 
 def summarize(

@@ -20,7 +20,7 @@ from jaxleap.methods.protocol import REVIEW, Method, Stage
 from jaxleap.model.kinetics import Scalar
 from jaxleap.model.network import Network
 from jaxleap.random import stream
-from jaxleap.results.solution import Stats
+from jaxleap.results.records import Stats
 from jaxleap.xla.masking import select
 
 # Fewer steps couple more closely, but each epoch costs a step and a restart.

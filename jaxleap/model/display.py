@@ -14,7 +14,7 @@ from jaxleap.model.function import FunctionUse
 from jaxleap.model.reaction import Channel
 from jaxleap.model.syntax import render
 from jaxleap.model.values import is_traced
-from jaxleap.page import MOST_ROWS, Page, Table, counted
+from jaxleap.page import MAX_ROWS, Page, Table, counted
 
 if TYPE_CHECKING:
     from jaxleap.model.model import Model
@@ -29,7 +29,7 @@ def model_page(model: "Model", whole: bool = False) -> Page:
     def table(header: list[str], items: Sequence[Any], row: Callable[[Any], list[str]]) -> Table:
         if whole:
             return Table(header, list(map(row, items)))
-        rows = [list(map(_shortened, row(item))) for item in items[:MOST_ROWS]]
+        rows = [list(map(_shortened, row(item))) for item in items[:MAX_ROWS]]
         return Table(header, rows, len(items) - len(rows))
 
     def reaction(channel: Channel) -> list[str]:

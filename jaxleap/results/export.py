@@ -1,34 +1,35 @@
 """Results as xarray datasets and pandas frames. docs/results.md has their layout."""
 
 from collections.abc import Collection, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxleap.results.host import on_host, saved_names, shared_times
-from jaxleap.results.provenance import attributes
+from jaxleap.results.provenance import Attributes, attributes
+from jaxleap.results.records import Histogram, Statistics, Trajectories
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
-    from jaxleap.results.solution import Solution
-    from jaxleap.results.summary import Histogram, Summary
-
+Variable = tuple[str | tuple[str, ...], np.ndarray]  # Its dimensions and values.
 _STATISTICS = ("mean", "std", "mean_error", "std_error")
 
 
-def solution_dataset(solution: "Solution") -> "xarray.Dataset":
+def solution_dataset(solution: Trajectories) -> "xarray.Dataset":
     import xarray
 
     solution = on_host(solution)
     axes, ts = _leading_axes(solution), shared_times(solution)
     dims = (*axes, "point" if ts is None else "time")
-    coords: dict[str, Any] = {axis: np.arange(size) for axis, size in axes.items()}
+    coords: dict[str, np.ndarray | Variable] = {
+        axis: np.arange(size) for axis, size in axes.items()
+    }
     coords["time"] = (dims, _times_of_each(solution)) if ts is None else ts
-    coords["status"] = (dims[:-1], solution.status)
+    coords["status"] = (dims[:-1], np.asarray(solution.status))
     if any(rule.stop for rule in solution._origin.network.rules):
-        coords["stop_time"] = (dims[:-1], solution.stop_time)
+        coords["stop_time"] = (dims[:-1], np.asarray(solution.stop_time))
     variables = {
         label: (dims, _nan_where_failed(solution, name), {"long_name": name})
         for name, label in free_labels(saved_names(solution), {*dims, *coords}).items()
@@ -36,7 +37,7 @@ def solution_dataset(solution: "Solution") -> "xarray.Dataset":
     return xarray.Dataset(variables, coords, _solution_attributes(solution))
 
 
-def solution_frame(solution: "Solution") -> "pandas.DataFrame":
+def solution_frame(solution: Trajectories) -> "pandas.DataFrame":
     import pandas
 
     solution = on_host(solution)
@@ -56,11 +57,11 @@ def solution_frame(solution: "Solution") -> "pandas.DataFrame":
     return frame
 
 
-def summary_dataset(summary: "Summary") -> "xarray.Dataset":
+def summary_dataset(summary: Statistics) -> "xarray.Dataset":
     import xarray
 
-    variables = {label: ("time", values) for label, values in _statistics(summary).items()}
-    coords: dict[str, Any] = {"time": summary.ts}
+    variables: dict[str, Variable] = {k: ("time", v) for k, v in _statistics(summary).items()}
+    coords: dict[str, np.ndarray | Variable] = {"time": summary.ts}
     for name, histogram in summary.histograms.items():
         variables |= _histogram_variables(name, histogram)
         coords[f"{name}_left"] = (f"{name}_bin", histogram.edges[:-1])
@@ -68,7 +69,7 @@ def summary_dataset(summary: "Summary") -> "xarray.Dataset":
     return xarray.Dataset(variables, coords, attributes(summary, summary.n, summary.failed))
 
 
-def summary_frame(summary: "Summary") -> "pandas.DataFrame":
+def summary_frame(summary: Statistics) -> "pandas.DataFrame":
     import pandas
 
     frame = pandas.DataFrame(_statistics(summary), pandas.Index(summary.ts, name="time"))
@@ -87,40 +88,40 @@ def free_labels(names: Iterable[str], reserved: Collection[str]) -> dict[str, st
     return labels
 
 
-def _leading_axes(solution: "Solution") -> dict[str, int]:
+def _leading_axes(solution: Trajectories) -> dict[str, int]:
     shape = solution.status.shape
     names = [*(f"batch_{i}" for i in range(len(shape) - 1)), "trajectory"]
     return dict(zip(names, shape, strict=False))
 
 
-def _times_of_each(solution: "Solution") -> np.ndarray:
+def _times_of_each(solution: Trajectories) -> np.ndarray:
     ts, leading = np.asarray(solution.ts), solution.status.shape
     aligned = np.expand_dims(ts, tuple(range(ts.ndim - 1, len(leading))))
     return np.broadcast_to(aligned, (*leading, ts.shape[-1]))
 
 
-def _nan_where_failed(solution: "Solution", name: str) -> np.ndarray:
-    values = solution[name]
+def _nan_where_failed(solution: Trajectories, name: str) -> np.ndarray:
+    values = np.asarray(solution[name])
     if name in solution.observables or solution.ok.all():
         return values
     return np.where(values < 0, np.nan, values)  # Every count is exact in float64.
 
 
-def _column(solution: "Solution", name: str) -> Any:
+def _column(solution: Trajectories, name: str) -> "np.ndarray | pandas.arrays.IntegerArray":
     import pandas
 
-    values = solution[name].ravel()
+    values = np.asarray(solution[name]).ravel()
     if name in solution.observables or solution.ok.all():
         return values
     return pandas.arrays.IntegerArray(values.astype(np.int64), mask=values < 0)
 
 
-def _solution_attributes(solution: "Solution") -> dict[str, Any]:
+def _solution_attributes(solution: Trajectories) -> Attributes:
     succeeded = int(solution.ok.sum())
     return attributes(solution, succeeded, solution.status.size - succeeded)
 
 
-def _statistics(summary: "Summary") -> dict[str, Any]:
+def _statistics(summary: Statistics) -> dict[str, np.ndarray]:
     """No suffix ends another, so two names never give one label."""
     return {
         f"{name}_{statistic}": getattr(summary, statistic)[name]
@@ -129,7 +130,7 @@ def _statistics(summary: "Summary") -> dict[str, Any]:
     }
 
 
-def _histogram_variables(name: str, histogram: "Histogram") -> dict[str, Any]:
+def _histogram_variables(name: str, histogram: Histogram) -> dict[str, Variable]:
     return {
         f"{name}_histogram": (("time", f"{name}_bin"), histogram.counts),
         f"{name}_below": ("time", histogram.below),

@@ -1,4 +1,4 @@
-"""Words for why a trajectory failed."""
+"""Messages that say why a trajectory failed."""
 
 from jaxleap.model.network import Network
 from jaxleap.trajectory.status import Status
@@ -36,14 +36,14 @@ _CAUSES = {
 }
 
 
-def cause(status: int, network: Network | None = None, culprit: int = -1) -> str:
-    """The cause and its remedy. `culprit` is the reaction or species at fault, where known."""
+def cause(status: int, network: Network | None = None, index: int = -1) -> str:
+    """The cause and its remedy. `index` is the reaction or species at fault, where known."""
     reaction, species = "a reaction", "a species"
-    if network is not None and culprit >= 0:
+    if network is not None and index >= 0:
         if status == Status.INVALID_PROPENSITY:
-            reaction = network.channels[culprit].label
+            reaction = network.channels[index].label
         elif status == Status.COUNT_OUT_OF_RANGE:
-            species = repr(network.species[culprit])
+            species = repr(network.species[index])
     return _CAUSES[Status(status)].format(reaction=reaction, species=species)
 
 

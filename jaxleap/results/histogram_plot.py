@@ -1,7 +1,7 @@
 """Pictures of an ensemble at one time."""
 
-from collections.abc import Callable, Collection
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,11 +10,20 @@ from jaxleap.errors import ModelError
 from jaxleap.model.values import as_numbers
 from jaxleap.page import counted
 from jaxleap.results import host
-from jaxleap.results.panels import Panels, interest_in, label, symlog_threshold, whole_ticks
+from jaxleap.results.panels import (
+    AxesLike,
+    Names,
+    Panels,
+    Rank,
+    label,
+    rank_of,
+    symlog_threshold,
+    whole_ticks,
+)
+from jaxleap.results.records import Statistics, Trajectories
 
 if TYPE_CHECKING:
-    from jaxleap.results.solution import Solution
-    from jaxleap.results.summary import Summary
+    from matplotlib.axes import Axes
 
 
 class Bars(NamedTuple):
@@ -22,25 +31,33 @@ class Bars(NamedTuple):
     edges: Float[np.ndarray, " bins+1"]
 
 
-def of_solution(solution: "Solution", names: Any, t: Any, ax: Any, bins: Any) -> Any:
+def of_solution(
+    solution: Trajectories,
+    names: Names,
+    t: float | None,
+    ax: "AxesLike | None",
+    bins: int | Sequence[float],
+) -> "Axes | np.ndarray":
     solution, ts = host.drawable(solution)
-    at, bins, n = _time_index(ts, t), _read_bins(bins), int(solution.ok.sum())
+    at, chosen, n = _time_index(ts, t), _read_bins(bins), int(solution.ok.sum())
 
-    def interest(name: str) -> Any:
-        return interest_in(host.successful(solution, name).mean(axis=0), name, solution.species)
+    def rank(name: str) -> Rank:
+        return rank_of(host.successful(solution, name).mean(axis=0), name, solution.species)
 
     def bars(name: str) -> Bars:
-        values = solution[name][..., at][solution.ok]
-        values = values[np.isfinite(values)].astype(float)
-        edges = _edges(values, bins, name in solution.species) if isinstance(bins, int) else bins
+        values = np.asarray(solution[name])[..., at][solution.ok]
+        values, whole = values[np.isfinite(values)].astype(float), name in solution.species
+        edges = _edges(values, chosen, whole) if isinstance(chosen, int) else chosen
         return Bars(*np.histogram(values, edges))
 
     with np.errstate(all="ignore"):  # An observable may be infinite or NaN.
-        panels = Panels(names, host.saved_names(solution), interest, ax)
+        panels = Panels(names, host.saved_names(solution), rank, ax)
     return _draw(panels, bars, ts[at], solution.species, n, solution.status.size - n)
 
 
-def of_summary(summary: "Summary", names: Any, t: Any, ax: Any) -> Any:
+def of_summary(
+    summary: Statistics, names: Names, t: float | None, ax: "AxesLike | None"
+) -> "Axes | np.ndarray":
     if not summary.n:
         raise ModelError(f"There is nothing to draw. {summary.explain()}")
     _check_counted(summary, names)
@@ -50,12 +67,12 @@ def of_summary(summary: "Summary", names: Any, t: Any, ax: Any) -> Any:
         return _occupied(summary.histograms[name].counts[at], summary.histograms[name].edges)
 
     panels = Panels(
-        names, list(summary.histograms), lambda n: interest_in(summary.mean[n], n, species), ax
+        names, list(summary.histograms), lambda n: rank_of(summary.mean[n], n, species), ax
     )
     return _draw(panels, bars, summary.ts[at], species, summary.n, summary.failed)
 
 
-def _check_counted(summary: "Summary", names: Any) -> None:
+def _check_counted(summary: Statistics, names: Names) -> None:
     if names is None:
         names = list(summary.histograms or summary.mean)
     for name in names if isinstance(names, list | tuple) else [names]:
@@ -66,7 +83,7 @@ def _check_counted(summary: "Summary", names: Any) -> None:
             )
 
 
-def _time_index(ts: np.ndarray, t: Any) -> int:
+def _time_index(ts: np.ndarray, t: float | None) -> int:
     if t is None:
         return len(ts) - 1
     time = as_numbers(t, "`t`")
@@ -84,7 +101,7 @@ def _time_index(ts: np.ndarray, t: Any) -> int:
     return nearest
 
 
-def _read_bins(bins: Any) -> Any:
+def _read_bins(bins: int | Sequence[float]) -> int | np.ndarray:
     array = as_numbers(bins, "Each entry of `bins`")
     if not array.shape and array.dtype.kind in "iu" and array > 0:
         return int(array)
@@ -94,15 +111,15 @@ def _read_bins(bins: Any) -> Any:
     raise ModelError(f"`bins` must be a number of bins or increasing edges, not {bins!r:.80}.")
 
 
-def _edges(values: np.ndarray, most: int, whole: bool) -> np.ndarray:
-    """Bins of counts hold equally many whole numbers, or the bars would show a false comb."""
+def _edges(values: np.ndarray, max_bins: int, whole: bool) -> np.ndarray:
+    """Bins of counts hold equally many whole numbers, or the bars would rise and fall falsely."""
     low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
     if whole or (values % 1 == 0).all():
-        width = np.ceil((high - low + 1) / most)
+        width = np.ceil((high - low + 1) / max_bins)
         return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
     if np.isclose(low, high, rtol=1e-12, atol=0):
         return np.array([low - abs(low) / 20, high + abs(high) / 20])
-    return np.linspace(low, high, most + 1)
+    return np.linspace(low, high, max_bins + 1)
 
 
 def _occupied(counts: np.ndarray, edges: np.ndarray) -> Bars:
@@ -120,7 +137,7 @@ def _draw(
     species: Collection[str],
     n: int,
     failed: int,
-) -> Any:
+) -> "Axes | np.ndarray":
     bars, handles = {name: bars_of(name) for name in panels.names}, []
     threshold = symlog_threshold(abs(each.edges).max() for each in bars.values())
     if panels.is_shared and threshold is not None and panels.axes[0].get_xscale() == "linear":
@@ -135,5 +152,5 @@ def _draw(
         ax.set(xlabel=f"{'count' if are_counts else 'value'} at t = {t:g}", ylabel="trajectories")
         whole_ticks(ax.yaxis)
         if are_counts:
-            whole_ticks(ax.xaxis, most=5)
+            whole_ticks(ax.xaxis, max_ticks=5)
     return panels.finish(handles, counted(n, "trajectory", "trajectories"), failed)

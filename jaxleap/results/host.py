@@ -1,19 +1,15 @@
 """A solution's numbers on the host, whatever transformations it has been through."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 
 from jaxleap.errors import ModelError
 from jaxleap.model.values import is_traced
-
-if TYPE_CHECKING:
-    from jaxleap.results.solution import Solution
+from jaxleap.results.records import Trajectories
 
 
-def on_host(solution: "Solution") -> "Solution":
+def on_host(solution: Trajectories) -> Trajectories:
     """The same solution in NumPy arrays."""
     if is_traced(solution):
         raise ModelError(
@@ -29,7 +25,7 @@ def on_host(solution: "Solution") -> "Solution":
     return solution
 
 
-def has_usual_axes(solution: "Solution") -> bool:
+def has_usual_axes(solution: Trajectories) -> bool:
     """A caller's `vmap` or `scan` puts its axes first on every array, `ts` included."""
     leading, ts = solution.status.shape, solution.ts.shape
     return (
@@ -39,22 +35,22 @@ def has_usual_axes(solution: "Solution") -> bool:
     )
 
 
-def saved_names(solution: "Solution") -> list[str]:
+def saved_names(solution: Trajectories) -> list[str]:
     return [*solution.species, *solution.observables]
 
 
-def shared_times(solution: "Solution") -> Float[np.ndarray, " times"] | None:
+def shared_times(solution: Trajectories) -> Float[np.ndarray, " times"] | None:
     """The save times, or None if they differ along a caller's axes."""
     rows = np.reshape(solution.ts, (-1, solution.ts.shape[-1]))
     return rows[0] if np.array_equal(rows, rows[[0] * len(rows)], equal_nan=True) else None
 
 
-def successful(solution: "Solution", name: str) -> Shaped[np.ndarray, "ok times"]:
+def successful(solution: Trajectories, name: str) -> Shaped[np.ndarray, "ok times"]:
     """The values of the trajectories that didn't fail, pooled over all leading axes."""
-    return solution[name][solution.ok]
+    return np.asarray(solution[name])[solution.ok]
 
 
-def drawable(solution: "Solution") -> tuple["Solution", Float[np.ndarray, " times"]]:
+def drawable(solution: Trajectories) -> tuple[Trajectories, Float[np.ndarray, " times"]]:
     """The solution on the host and its save times, if it has anything to draw."""
     solution = on_host(solution)
     if not solution.ok.any():

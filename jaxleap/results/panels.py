@@ -3,16 +3,25 @@
 import math
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.page import printable
 
-WIDEST_LINEAR_RATIO = 30  # Beyond it, the smaller of two sizes is hard to tell from 0.
-_MOST_PANELS = 16
-_MOST_SHARING = 10  # As many as Matplotlib has colours.
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | np.ndarray"
+Names = str | Sequence[str] | None
+Rank = tuple[bool, float]
+
+MAX_LINEAR_RATIO = 30  # Beyond it, the smaller of two sizes is hard to tell from 0.
+_MAX_PANELS = 16
+_MAX_NAMES_PER_AXES = 10  # As many as Matplotlib has colours.
 _PANEL_INCHES = (3.3, 2.6)
 _LABEL_WIDTH, _LABEL_LINES = 32, 3
 
@@ -20,11 +29,15 @@ _LABEL_WIDTH, _LABEL_LINES = 32, 3
 class Panels:
     """The `names` to draw, on one set of axes each or all on one. It iterates over both.
 
-    If none are asked for and too many are `available`, those of the highest `interest` are kept.
+    If none are asked for and too many are `available`, those of the highest `rank` are kept.
     """
 
     def __init__(
-        self, asked: Any, available: Sequence[str], interest: Callable[[str], Any], ax: Any
+        self,
+        asked: Names,
+        available: Sequence[str],
+        rank: Callable[[str], Rank],
+        ax: "AxesLike | None",
     ) -> None:
         self._is_own_figure = ax is None
         axes = None if ax is None else _read_axes(ax)
@@ -32,11 +45,11 @@ class Panels:
         if not self.names:
             raise ModelError("There is nothing to draw. Save and name at least one species.")
         self._notes: list[str] = []
-        room = _MOST_PANELS if axes is None else len(axes) if len(axes) > 1 else _MOST_SHARING
-        if asked is None and len(self.names) > room:
-            kept = set(sorted(self.names, key=interest, reverse=True)[:room])
+        limit = _MAX_PANELS if axes is None else len(axes) if len(axes) > 1 else _MAX_NAMES_PER_AXES
+        if asked is None and len(self.names) > limit:
+            kept = set(sorted(self.names, key=rank, reverse=True)[:limit])
             self.names = [name for name in self.names if name in kept]
-            self.note(f"{room} of {len(available):,} names shown")
+            self.note(f"{limit} of {len(available):,} names shown")
         self.axes = _new_axes(len(self.names)) if axes is None else axes[: len(self.names)]
         if 1 < len(self.axes) < len(self.names):
             raise ModelError(
@@ -45,7 +58,7 @@ class Panels:
             )
         self.is_shared = len(self.axes) < len(self.names)
 
-    def __iter__(self) -> Iterator[tuple[str, Any]]:
+    def __iter__(self) -> Iterator[tuple[str, "Axes"]]:
         return ((name, self.axes[i % len(self.axes)]) for i, name in enumerate(self.names))
 
     def note(self, text: str) -> None:
@@ -56,7 +69,7 @@ class Panels:
         """Whether the axes of `name` hold species alone."""
         return all(each in species for each in (self.names if self.is_shared else [name]))
 
-    def finish(self, handles: list[Any], caption: str, failed: int) -> Any:
+    def finish(self, handles: Sequence["Artist"], caption: str, failed: int) -> "Axes | np.ndarray":
         """Label what was drawn, given an artist for each name, and return the axes."""
         notes = self._notes + [f"{failed:,} failed and left out"] * bool(failed)
         if self.is_shared:  # Only on a caller's axes, where the legend is the place for notes.
@@ -66,7 +79,7 @@ class Panels:
             for name, ax in self:
                 ax.set_title(label(name), fontsize="medium" if len(name) < 25 else "small")
         if self._is_own_figure:
-            figure, text = self.axes[0].figure, "; ".join([caption, *notes])
+            figure, text = self.axes[0].figure.figure, "; ".join([caption, *notes])
             width = int(14 * figure.get_figwidth())
             figure.supxlabel(textwrap.fill(text, width), fontsize="small", color="0.35")
         elif notes and not self.is_shared:
@@ -74,8 +87,8 @@ class Panels:
         return self.axes[0] if len(self.axes) == 1 else np.array(self.axes)
 
 
-def interest_in(mean: np.ndarray, name: str, species: Collection[str]) -> tuple[bool, float]:
-    """Observables that change come first, being what a file's author chose to watch."""
+def rank_of(mean: np.ndarray, name: str, species: Collection[str]) -> Rank:
+    """Observables that change rank first, since a file's author chose to watch them."""
     finite = mean[np.isfinite(mean)]
     change = float(np.ptp(finite) if len(finite) > 1 else abs(finite).sum())
     return name not in species and change > 0, change
@@ -94,25 +107,27 @@ def symlog_threshold(sizes: Iterable[float]) -> float | None:
     """For names of these sizes on one axis: None if a linear scale shows them all. Otherwise,
     where a logarithmic one should turn linear, so that it can show 0."""
     shown = [size for size in sizes if size > 0]
-    if not shown or max(shown) <= WIDEST_LINEAR_RATIO * min(shown):
+    if not shown or max(shown) <= MAX_LINEAR_RATIO * min(shown):
         return None
     return min(10.0 ** math.floor(math.log10(min(shown))), 1.0)
 
 
-def whole_ticks(axis: Any, most: Any = "auto") -> None:
+def whole_ticks(axis: "Axis", max_ticks: int | Literal["auto"] = "auto") -> None:
     from matplotlib.ticker import MaxNLocator
 
     if axis.get_scale() == "linear":
-        axis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+        axis.set_major_locator(
+            MaxNLocator(max_ticks, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+        )
 
 
-def _write_in_corner(ax: Any, text: str) -> None:
-    place = {"xycoords": "axes fraction", "ha": "right", "va": "top"}
+def _write_in_corner(ax: "Axes", text: str) -> None:
     backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-    ax.annotate(text, (0.98, 0.98), fontsize="x-small", color="0.35", bbox=backing, **place)
+    note = ax.annotate(text, (0.98, 0.98), xycoords="axes fraction", ha="right", va="top")
+    note.set(fontsize="x-small", color="0.35", bbox=backing)
 
 
-def _read_names(asked: Any, available: Sequence[str]) -> list[str]:
+def _read_names(asked: str | Sequence[str], available: Sequence[str]) -> list[str]:
     names = list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
     for name in names:
         if not isinstance(name, str):
@@ -125,7 +140,7 @@ def _read_names(asked: Any, available: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _read_axes(ax: Any) -> list[Any]:
+def _read_axes(ax: AxesLike) -> list["Axes"]:
     from matplotlib.axes import Axes
 
     axes = list(np.ravel(np.array(ax, object)))
@@ -136,7 +151,7 @@ def _read_axes(ax: Any) -> list[Any]:
     return axes
 
 
-def _new_axes(count: int) -> list[Any]:
+def _new_axes(count: int) -> list["Axes"]:
     import matplotlib.pyplot as plt
 
     columns = count if count <= 3 else math.ceil(math.sqrt(count))

@@ -1,41 +1,21 @@
 """The trajectories that `simulate` returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
-
-from jaxleap.errors import suggestion
-from jaxleap.model.network import Network
-from jaxleap.names import UnknownName
-from jaxleap.results import display, export, failure, histogram_plot, time_plot
-from jaxleap.trajectory.status import Status
+from jaxleap.results import export, histogram_plot, reprs, time_plot
+from jaxleap.results.records import Trajectories
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas
     import xarray
+    from matplotlib.axes import Axes
+
+    from jaxleap.results.panels import AxesLike
 
 
-class Stats(eqx.Module):
-    """The work that each trajectory took: leaps accepted and rejected, and single firings."""
-
-    accepted: Int[Array, "*n"]
-    rejected: Int[Array, "*n"]
-    exact: Int[Array, "*n"]
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What made a result."""
-
-    network: Network
-    method: str
-
-
-class Solution(eqx.Module):
+class Solution(Trajectories):
     """Simulated trajectories, as a pytree. `sol["A"]` is a species or an observable.
 
     A plain call gives NumPy arrays, with 64-bit counts. One trajectory has no leading axis.
@@ -51,58 +31,14 @@ class Solution(eqx.Module):
         stop_time: When an event stopped each trajectory: infinity if none did, NaN if it failed.
     """
 
-    ts: Float[Array, " times"]
-    species: tuple[str, ...] = eqx.field(static=True)
-    xs: Int[Array, "*n times species"]
-    observables: dict[str, Float[Array, "*n times"]]
-    status: Int[Array, "*n"]
-    stats: Stats
-    stop_time: Float[Array, "*n"]
-    _culprit: Int[Array, "*n"]
-    _key: UInt32[Array, "2"]
-    _origin: Origin = eqx.field(static=True)
-
-    @property
-    def ok(self) -> Bool[Array, "*n"]:
-        """Whether each trajectory ran to the end."""
-        return self.status == int(Status.OK)
-
-    def __getitem__(self, name: str) -> Any:
-        if isinstance(name, str) and name in self.observables:
-            return self.observables[name]
-        if isinstance(name, str) and name in self.species:
-            return self.xs[..., self.species.index(name)]
-        hint = suggestion(name, [*self.species, *self.observables])
-        if not isinstance(name, str) or name in ("t", "time"):
-            hint = (
-                "Index by name first, as in sol['A'][0]. sol.xs has all counts; sol.ts, the times."
-            )
-        raise UnknownName(f"No species or observable named {name!r} was saved. {hint}")
-
-    def __contains__(self, name: object) -> bool:
-        return name in (*self.species, *self.observables)
-
-    def __iter__(self) -> NoReturn:
-        raise TypeError("Loop over sol.species for the names, or sol.xs for the trajectories.")
-
-    def explain(self) -> str:
-        """How many trajectories failed, and the first one's cause and remedy."""
-        status = np.ravel(self.status)
-        failed = np.flatnonzero(status)
-        if not failed.size:
-            return failure.NONE_FAILED
-        first = int(failed[0])
-        why = failure.cause(status[first], self._origin.network, np.ravel(self._culprit)[first])
-        return failure.report(failed.size, status.size, first, why)
-
     def plot(
         self,
         names: str | Sequence[str] | None = None,
         *,
-        ax: Any = None,
+        ax: "AxesLike | None" = None,
         paths: int = 5,
         band: float = 0.9,
-    ) -> Any:
+    ) -> "Axes | np.ndarray":
         """Draw the mean, a quantile band and a few paths. Failed trajectories are left out.
 
         Args:
@@ -122,9 +58,9 @@ class Solution(eqx.Module):
         names: str | Sequence[str] | None = None,
         t: float | None = None,
         *,
-        ax: Any = None,
+        ax: "AxesLike | None" = None,
         bins: int | Sequence[float] = 40,
-    ) -> Any:
+    ) -> "Axes | np.ndarray":
         """Draw histograms at the save time `t`, or at the last. The rest is as for `plot`.
 
         Args:
@@ -142,7 +78,7 @@ class Solution(eqx.Module):
         return export.solution_frame(self)
 
     def __repr__(self) -> str:
-        return display.solution_page(self).text()
+        return reprs.solution_page(self).text()
 
     def _repr_html_(self) -> str:
-        return display.solution_page(self).html()
+        return reprs.solution_page(self).html()

@@ -1,33 +1,23 @@
 """The statistics that `summarize` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from typing import TYPE_CHECKING
 
-import numpy as np
-from jaxtyping import Float, Int, UInt32
-
-from jaxleap.results import display, export, histogram_plot, time_plot
-from jaxleap.results.solution import Origin, Stats
+from jaxleap.results import export, histogram_plot, reprs, time_plot
+from jaxleap.results.records import Statistics
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas
     import xarray
+    from matplotlib.axes import Axes
 
-OverTime = Mapping[str, Float[np.ndarray, " times"]]
-
-
-class Histogram(NamedTuple):
-    """Trajectories in each bin at each time, as `numpy.histogram` would count them."""
-
-    counts: Int[np.ndarray, "times bins"]
-    edges: Float[np.ndarray, " bins+1"]
-    below: Int[np.ndarray, " times"]
-    above: Int[np.ndarray, " times"]
+    from jaxleap.results.panels import AxesLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Summary:
+class Summary(Statistics):
     """Statistics over an ensemble. Failed trajectories are counted, and never averaged in.
 
     Attributes:
@@ -43,33 +33,19 @@ class Summary:
         stats: The mean numbers of `accepted` and `rejected` leaps, and of `exact` firings.
     """
 
-    ts: Float[np.ndarray, " times"]
-    n: int
-    failed: int
-    mean: OverTime
-    std: OverTime
-    mean_error: OverTime
-    std_error: OverTime
-    histograms: Mapping[str, Histogram]
-    stats: Stats
-    _explanation: str
-    _key: UInt32[np.ndarray, "2"]
-    _origin: Origin
-
-    def __getitem__(self, name: object) -> NoReturn:
-        raise TypeError(f"A Summary has no paths. Use .mean[{name!r}] or .std[{name!r}].")
-
-    def explain(self) -> str:
-        """How many trajectories failed, and the first one's cause and remedy."""
-        return self._explanation
-
-    def plot(self, names: str | Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    def plot(
+        self, names: str | Sequence[str] | None = None, *, ax: "AxesLike | None" = None
+    ) -> "Axes | np.ndarray":
         """Draw the mean, and a band of one SD on each side. The rest is as for `Solution.plot`."""
         return time_plot.of_summary(self, names, ax)
 
     def hist(
-        self, names: str | Sequence[str] | None = None, t: float | None = None, *, ax: Any = None
-    ) -> Any:
+        self,
+        names: str | Sequence[str] | None = None,
+        t: float | None = None,
+        *,
+        ax: "AxesLike | None" = None,
+    ) -> "Axes | np.ndarray":
         """Draw the histograms that `bins` asked for, at the save time `t` or at the last."""
         return histogram_plot.of_summary(self, names, t, ax)
 
@@ -82,7 +58,7 @@ class Summary:
         return export.summary_frame(self)
 
     def __repr__(self) -> str:
-        return display.summary_page(self).text()
+        return reprs.summary_page(self).text()
 
     def _repr_html_(self) -> str:
-        return display.summary_page(self).html()
+        return reprs.summary_page(self).html()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,20 +11,24 @@ from jaxleap.errors import ModelError
 from jaxleap.page import counted
 from jaxleap.results import host
 from jaxleap.results.panels import (
-    WIDEST_LINEAR_RATIO,
+    MAX_LINEAR_RATIO,
+    AxesLike,
+    Names,
     Panels,
-    interest_in,
+    Rank,
     label,
+    rank_of,
     symlog_threshold,
     whole_ticks,
 )
+from jaxleap.results.records import Statistics, Trajectories
 
 if TYPE_CHECKING:
-    from jaxleap.results.solution import Solution
-    from jaxleap.results.summary import Summary
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 
-class Course(NamedTuple):
+class TimeCourse(NamedTuple):
     """What is drawn for one name."""
 
     mean: Float[np.ndarray, " times"]
@@ -32,22 +36,24 @@ class Course(NamedTuple):
     paths: Float[np.ndarray, "paths times"]
 
 
-def of_solution(solution: "Solution", names: Any, ax: Any, paths: Any, band: Any) -> Any:
+def of_solution(
+    solution: Trajectories, names: Names, ax: "AxesLike | None", paths: int, band: float
+) -> "Axes | np.ndarray":
     _check_options(paths, band)
     solution, ts = host.drawable(solution)
     n = int(solution.ok.sum())
     paths, band = (min(paths, n), float(band)) if n > 1 else (0, 0.0)
 
-    def interest(name: str) -> Any:
-        return interest_in(host.successful(solution, name).mean(axis=0), name, solution.species)
+    def rank(name: str) -> Rank:
+        return rank_of(host.successful(solution, name).mean(axis=0), name, solution.species)
 
-    def course(name: str) -> Course:
+    def course(name: str) -> TimeCourse:
         values = host.successful(solution, name).astype(float)
         limits = np.quantile(values, [0.5 - band / 2, 0.5 + band / 2], axis=0) if band else None
-        return Course(values.mean(axis=0), limits, values[:paths].copy())
+        return TimeCourse(values.mean(axis=0), limits, values[:paths].copy())
 
     with np.errstate(all="ignore"):  # An observable may be infinite or NaN.
-        panels = Panels(names, host.saved_names(solution), interest, ax)
+        panels = Panels(names, host.saved_names(solution), rank, ax)
         lines = _draw(panels, ts, course, solution.species)
     parts = [f"Mean of {n:,} trajectories" if n > 1 else "One trajectory"]
     parts += [f"central {100 * band:g}% shaded"] * bool(band)
@@ -55,26 +61,26 @@ def of_solution(solution: "Solution", names: Any, ax: Any, paths: Any, band: Any
     return panels.finish(lines, ", ".join(parts), solution.status.size - n)
 
 
-def of_summary(summary: "Summary", names: Any, ax: Any) -> Any:
+def of_summary(summary: Statistics, names: Names, ax: "AxesLike | None") -> "Axes | np.ndarray":
     if not summary.n:
         raise ModelError(f"There is nothing to draw. {summary.explain()}")
     species, several = summary._origin.network.species_index, summary.n > 1
 
-    def course(name: str) -> Course:
+    def course(name: str) -> TimeCourse:
         mean, std = summary.mean[name], summary.std[name]
         low = np.maximum(mean - std, 0) if name in species else mean - std
-        return Course(mean, np.array([low, mean + std]) if several else None, np.empty((0, 0)))
+        return TimeCourse(mean, np.array([low, mean + std]) if several else None, np.empty((0, 0)))
 
     with np.errstate(all="ignore"):
         panels = Panels(
-            names, list(summary.mean), lambda n: interest_in(summary.mean[n], n, species), ax
+            names, list(summary.mean), lambda n: rank_of(summary.mean[n], n, species), ax
         )
         lines = _draw(panels, summary.ts, course, species)
     caption = f"Mean of {summary.n:,} trajectories, ± 1 SD shaded" if several else "One trajectory"
     return panels.finish(lines, caption, summary.failed)
 
 
-def _check_options(paths: Any, band: Any) -> None:
+def _check_options(paths: int, band: float) -> None:
     if not isinstance(paths, Integral) or paths < 0:
         raise ModelError(f"`paths` is {paths!r:.80}. Give how many to draw, as in paths=5.")
     if not isinstance(band, Real) or not 0 <= float(band) <= 1:
@@ -82,8 +88,8 @@ def _check_options(paths: Any, band: Any) -> None:
 
 
 def _draw(
-    panels: Panels, ts: np.ndarray, course_of: Callable[[str], Course], species: Collection[str]
-) -> list[Any]:
+    panels: Panels, ts: np.ndarray, course_of: Callable[[str], TimeCourse], species: Collection[str]
+) -> list["Line2D"]:
     """Draws every name, and returns the lines of the means."""
     courses = {name: course_of(name) for name in panels.names}
     lines = [_draw_course(ax, ts, courses[name], name) for name, ax in panels]
@@ -99,7 +105,7 @@ def _draw(
     return lines
 
 
-def _draw_course(ax: Any, ts: np.ndarray, course: Course, name: str) -> Any:
+def _draw_course(ax: "Axes", ts: np.ndarray, course: TimeCourse, name: str) -> "Line2D":
     is_instant = ts[0] == ts[-1]  # Lines and areas would have no length to show.
     marker = "o" if is_instant else None
     (line,) = ax.plot(ts, course.mean, label=label(name), linewidth=1.8, marker=marker, zorder=3)
@@ -113,15 +119,15 @@ def _draw_course(ax: Any, ts: np.ndarray, course: Course, name: str) -> Any:
     return line
 
 
-def _fit_scale_to_all(ax: Any, courses: Iterable[Course]) -> None:
+def _fit_scale_to_all(ax: "Axes", courses: Iterable[TimeCourse]) -> None:
     threshold = symlog_threshold(abs(c.mean[np.isfinite(c.mean)]).max(initial=0) for c in courses)
     if threshold is not None and ax.get_yscale() == "linear":
         ax.set_yscale("symlog", linthresh=threshold)
         ax.autoscale_view()
 
 
-def _fit_scale_to_one(ax: Any, course: Course) -> None:
+def _fit_scale_to_one(ax: "Axes", course: TimeCourse) -> None:
     """Logarithmic if a brief peak would flatten the rest, and nothing drawn touches 0."""
-    is_peaked = course.mean.max() > WIDEST_LINEAR_RATIO * np.median(course.mean)
+    is_peaked = course.mean.max() > MAX_LINEAR_RATIO * np.median(course.mean)
     if is_peaked and ax.dataLim.ymin > 0 and ax.get_yscale() == "linear":
         ax.set_yscale("log")

@@ -1,23 +1,19 @@
 """How results are shown: what was run, the work that it took, and where it ended."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxleap.model.values import is_traced
-from jaxleap.page import MOST_ROWS, Page, Table, counted
+from jaxleap.page import MAX_ROWS, Page, Table, counted
 from jaxleap.results import host
 from jaxleap.results.provenance import seed_of
-
-if TYPE_CHECKING:
-    from jaxleap.results.solution import Solution, Stats
-    from jaxleap.results.summary import Summary
+from jaxleap.results.records import Statistics, Stats, Trajectories
 
 
-def solution_page(solution: "Solution") -> Page:
+def solution_page(solution: Trajectories) -> Page:
     if not _has_values(solution):
         state = "traced" if is_traced(solution) else "abstract"
         shape = getattr(solution.xs, "shape", "unknown")
@@ -31,13 +27,13 @@ def solution_page(solution: "Solution") -> Page:
     return Page(f"Solution of {size} at {times}", lines, tables)
 
 
-def summary_page(summary: "Summary") -> Page:
+def summary_page(summary: Statistics) -> Page:
     title = f"Summary of {_trajectories(summary.n)} at {_times(summary.ts)}"
     if not summary.n:
         return Page(title, [_method(summary), summary.explain()])
     names = list(summary.mean)
     columns = (summary.mean, summary.std, summary.mean_error)
-    rows = [[name, *(figure(column[name][-1]) for column in columns)] for name in names[:MOST_ROWS]]
+    rows = [[name, *(rounded(column[name][-1]) for column in columns)] for name in names[:MAX_ROWS]]
     header = [f"At t = {_time(summary.ts[-1])}", "Mean", "SD", "Error of the mean"]
     lines = [_method(summary), _work(summary.stats), summary.explain()]
     if summary.histograms:
@@ -45,12 +41,12 @@ def summary_page(summary: "Summary") -> Page:
     return Page(title, lines, [Table(header, rows, len(names) - len(rows))])
 
 
-def figure(value: Any) -> str:
+def rounded(value: float) -> str:
     """Six significant digits, but every whole digit of a count."""
     return f"{value:.0f}" if 1e5 <= abs(value) <= 2**53 else f"{value:.6g}"
 
 
-def _has_values(solution: "Solution") -> bool:
+def _has_values(solution: Trajectories) -> bool:
     """JAX's transformations put tracers, shapes, None and other things in a pytree's leaves."""
     leaves = jax.tree.leaves(solution, is_leaf=lambda leaf: leaf is None)
     return (
@@ -61,13 +57,13 @@ def _has_values(solution: "Solution") -> bool:
     )
 
 
-def _final_values(solution: "Solution", t: float) -> Table:
+def _final_values(solution: Trajectories, t: np.floating) -> Table:
     names, several = host.saved_names(solution), solution.ok.sum() > 1
     rows = []
-    for name in names[:MOST_ROWS]:
-        last = solution[name][..., -1][solution.ok].astype(float)
+    for name in names[:MAX_ROWS]:
+        last = np.asarray(solution[name])[..., -1][solution.ok].astype(float)
         with np.errstate(all="ignore"):
-            rows.append([name, *map(figure, [last.mean(), last.std(ddof=1)] if several else last)])
+            rows.append([name, *map(rounded, [last.mean(), last.std(ddof=1)] if several else last)])
     header = [f"At t = {_time(t)}", *(["Mean", "SD"] if several else ["Value"])]
     return Table(header, rows, len(names) - len(rows))
 
@@ -76,7 +72,7 @@ def _trajectories(number: int) -> str:
     return counted(number, "trajectory", "trajectories")
 
 
-def _time(t: Any) -> str:
+def _time(t: np.floating) -> str:
     return f"{t:.7g}" if t.dtype == np.float32 else f"{t:.12g}"
 
 
@@ -86,12 +82,12 @@ def _times(ts: np.ndarray) -> str:
     return f"{len(ts):,} times from {_time(ts[0])} to {_time(ts[-1])}"
 
 
-def _method(result: "Solution | Summary") -> str:
+def _method(result: Trajectories | Statistics) -> str:
     seed = seed_of(result)
     return f"{result._origin.method}, {'several keys' if seed is None else f'seed {seed}'}"
 
 
-def _work(means: "Stats") -> str:
+def _work(means: Stats) -> str:
     # Three digits for small means, so that a rare rejection doesn't read as none.
     accepted, rejected, exact = (
         f"{mean:,.0f}" if mean >= 100 else f"{mean:.3g}"

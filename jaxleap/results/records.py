@@ -1,0 +1,117 @@
+"""What results hold. `Solution` and `Summary` add the plots and exports, which read these."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, NoReturn
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+from jaxleap.errors import suggestion
+from jaxleap.model.network import Network
+from jaxleap.names import UnknownName
+from jaxleap.results import failure
+from jaxleap.trajectory.status import Status
+
+OverTime = Mapping[str, Float[np.ndarray, " times"]]
+
+
+class Stats(eqx.Module):
+    """The work that each trajectory took: leaps accepted and rejected, and single firings."""
+
+    accepted: Int[Array, "*n"]
+    rejected: Int[Array, "*n"]
+    exact: Int[Array, "*n"]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What made a result."""
+
+    network: Network
+    method: str
+
+
+class Trajectories(eqx.Module):
+    """The data of a `Solution`."""
+
+    ts: Float[Array, " times"]
+    species: tuple[str, ...] = eqx.field(static=True)
+    xs: Int[Array, "*n times species"]
+    observables: dict[str, Float[Array, "*n times"]]
+    status: Int[Array, "*n"]
+    stats: Stats
+    stop_time: Float[Array, "*n"]
+    _failing_index: Int[Array, "*n"]  # The reaction or species at fault, or -1.
+    _key: UInt32[Array, "2"]
+    _origin: Origin = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, "*n"]:
+        """Whether each trajectory ran to the end."""
+        return self.status == int(Status.OK)
+
+    def __getitem__(self, name: str) -> Shaped[Array, "*n times"]:
+        if isinstance(name, str) and name in self.observables:
+            return self.observables[name]
+        if isinstance(name, str) and name in self.species:
+            return self.xs[..., self.species.index(name)]
+        hint = suggestion(name, [*self.species, *self.observables])
+        if not isinstance(name, str) or name in ("t", "time"):
+            hint = (
+                "Index by name first, as in sol['A'][0]. sol.xs has all counts; sol.ts, the times."
+            )
+        raise UnknownName(f"No species or observable named {name!r} was saved. {hint}")
+
+    def __contains__(self, name: object) -> bool:
+        return name in (*self.species, *self.observables)
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("Loop over sol.species for the names, or sol.xs for the trajectories.")
+
+    def explain(self) -> str:
+        """How many trajectories failed, and the first one's cause and remedy."""
+        status = np.ravel(self.status)
+        failed = np.flatnonzero(status)
+        if not failed.size:
+            return failure.NONE_FAILED
+        first = int(failed[0])
+        why = failure.cause(
+            status[first], self._origin.network, np.ravel(self._failing_index)[first]
+        )
+        return failure.report(failed.size, status.size, first, why)
+
+
+class Histogram(NamedTuple):
+    """Trajectories in each bin at each time, as `numpy.histogram` would count them."""
+
+    counts: Int[np.ndarray, "times bins"]
+    edges: Float[np.ndarray, " bins+1"]
+    below: Int[np.ndarray, " times"]
+    above: Int[np.ndarray, " times"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Statistics:
+    """The data of a `Summary`."""
+
+    ts: Float[np.ndarray, " times"]
+    n: int
+    failed: int
+    mean: OverTime
+    std: OverTime
+    mean_error: OverTime
+    std_error: OverTime
+    histograms: Mapping[str, Histogram]
+    stats: Stats
+    _explanation: str
+    _key: UInt32[np.ndarray, "2"]
+    _origin: Origin
+
+    def __getitem__(self, name: object) -> NoReturn:
+        raise TypeError(f"A Summary has no paths. Use .mean[{name!r}] or .std[{name!r}].")
+
+    def explain(self) -> str:
+        """How many trajectories failed, and the first one's cause and remedy."""
+        return self._explanation
