@@ -5,11 +5,30 @@ from collections.abc import Iterable
 
 
 class ModelError(ValueError):
-    """A model, a file or an argument is wrong. The message names the cause and the remedy."""
+    """A model, a file or an argument is wrong. The message names the cause and the remedy.
+
+    Example:
+        ```python
+        try:
+            jl.Model([jl.Reaction("X -> 0", "dcay")], {"X": 100}, {"decay": 0.5})
+        except jl.ModelError as error:
+            print(error)  # Unknown name 'dcay' in the rate of 'X -> 0'. Did you mean 'decay'? ...
+        ```
+    """
 
 
 class SimulationError(RuntimeError):
-    """Some trajectories failed. Pass `throw=False` to get the others, and each one's status."""
+    """Some trajectories failed. Pass `throw=False` to get the others, and each one's status.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        try:
+            jl.simulate(decay, [1, 2], key=0, n=100, method=jl.Direct(), max_steps=10)
+        except jl.SimulationError as error:
+            print(error)  # 100 of 100 trajectories failed. ... Raise max_steps, ...
+        ```
+    """
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -1,39 +1,66 @@
+import inspect
 import re
 import shutil
+import textwrap
 
+import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import jaxleap as jl
-from docs import write_api
 from tests.support.data import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# A temporary exception: their examples come with the rewrite of events and methods.
+NO_EXAMPLE_YET = {"Event", "Now", "Method", "Direct", "NextReaction", "FirstReaction"}
+NO_EXAMPLE_YET |= {"AutoLeap", "PostLeap", "PreLeap", "BinomialLeap"}
 
 
-def python_blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+def python_blocks(text):
+    blocks = re.findall(r"^ *```python\n(.*?)^ *```", text, re.DOTALL | re.MULTILINE)
+    return list(map(textwrap.dedent, blocks))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_blocks(p)], ids=lambda p: p.name)
-def test_the_code_runs(page, tmp_path, monkeypatch):
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Runs blocks of code in turn, as a reader would in a clone."""
+
+    def run(blocks, label, **namespace):
+        for block in blocks:
+            exec(compile(block, label, "exec"), namespace)
+
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
-    namespace = {"__name__": "__main__"}
-    for block in python_blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    yield run
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if python_blocks(p.read_text("utf-8"))], ids=lambda p: p.name
+)
+def test_the_code_runs(run, page):
+    run(python_blocks(page.read_text("utf-8")), page.name, __name__="__main__")
+
+
+@pytest.mark.parametrize("name", jl.__all__)
+def test_a_public_name_has_an_example_that_runs(run, name):
+    _, _, example = inspect.cleandoc(getattr(jl, name).__doc__).partition("\nExample:\n")
+    if name in NO_EXAMPLE_YET and not example:
+        pytest.skip("It has no example yet.")
+    assert python_blocks(example), "Add an Example: section with a ```python block."
+    run(python_blocks(example), name, __name__="__main__", jax=jax, np=np, jl=jl)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
 
 
-def test_the_api_reference_is_complete_and_current():
-    assert sorted(name for names in write_api.SECTIONS.values() for name in names) == sorted(
-        jl.__all__
-    )
-    assert write_api.PAGE.read_text("utf-8") == write_api.page(), "run python -m docs.write_api"
+def test_the_api_reference_lists_exactly_the_public_names():
+    text = (ROOT / "docs" / "api.md").read_text("utf-8")
+    entries = re.findall(r"^### (\w+)\n\n.+\.\n\n::: jaxleap\.\1$", text, re.MULTILINE)
+    assert sorted(entries) == sorted(jl.__all__)
+    assert text.count("\n:::") == len(entries)

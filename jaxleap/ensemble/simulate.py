@@ -54,7 +54,9 @@ def simulate(
         params: Overrides by name, each one number or one for each trajectory.
         initial: The same, for initial counts.
         save: The species and observables to keep. None keeps all.
-        max_steps: A trajectory fails after this many steps, or 2^31 at most.
+        max_steps: A trajectory fails once it needs more steps than this, plus one for each save
+            time. Exact steps and leaps count alike, rejected leaps too. The limit is capped just
+            under 2^31.
         throw: Whether to raise if any trajectory fails. If not, read `Solution.ok`.
         progress: Whether to show a bar. None shows it on long runs in terminals and notebooks.
         dtype: `"float32"` suits GPUs with slow float64. Counts are then limited to 2^24.
@@ -63,6 +65,14 @@ def simulate(
         ModelError: If an argument is wrong, or the result can't fit in memory.
         SimulationError: If a trajectory fails and `throw` is set. Under a JAX transformation
             the cause and remedy come as a runtime error of JAX's.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        sol = jl.simulate(decay, [1, 2], key=0, n=100, method=jl.Direct())
+        faster = jl.simulate(decay, [1, 2], key=0, n=100, method=jl.Direct(), params={"k": 2})
+        assert faster["X"].mean() < sol["X"].mean()
+        ```
     """
     request = read_request(
         model, ts, key=key, n=n, method=method, t0=t0, params=params, initial=initial,

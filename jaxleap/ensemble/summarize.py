@@ -52,6 +52,13 @@ def summarize(
         bins: Histograms to count: a number of bins or their edges, for every saved name, or a
             mapping from names to either. A number takes its range from the first trajectories.
         checkpoint: A file in which to keep the totals. If it exists, the run resumes from it.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        summary = jl.summarize(decay, [1, 2], key=0, n=100, method=jl.Direct(), bins=20)
+        assert summary.histograms["X"].counts.shape == (2, 20)
+        ```
     """
     request = read_request(
         model, ts, key=key, n=n, method=method, t0=t0, params=params, initial=initial,

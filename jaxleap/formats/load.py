@@ -28,6 +28,12 @@ def load(path: str | os.PathLike[str], *, scale: float | None = None) -> Model:
     Raises:
         ModelError: If the file is no model, needs `scale`, or uses anything that can't be
             simulated. The message names each such element.
+
+    Example:
+        ```python
+        dimer = jl.load("examples/dimer.ant")
+        assert dimer.species == ("X1", "X2", "X3")
+        ```
     """
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load() takes the path of a file, but got {path!r:.80}.")

@@ -29,6 +29,15 @@ class Estimate(eqx.Module):
         value_error: Its standard error.
         gradient: The mean's derivative in each parameter, by name.
         gradient_error: Their standard errors, which leave out any bias of the estimator.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        run = dict(key=0, n=100, method=jl.Direct())
+        found = jl.estimate(lambda sol: sol["X"][-1], decay, [1, 2], wrt=["k"], **run)
+        print(f"Mean {found.value:.1f} ± {found.value_error:.1f}")
+        print(f"Slope in k {found.gradient['k']:.1f} ± {found.gradient_error['k']:.1f}")
+        ```
     """
 
     value: Any
@@ -57,6 +66,14 @@ def estimate(
 
     Args:
         wrt: The parameters to differentiate in. None takes those named in `params`.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        run = dict(key=0, n=100, method=jl.Direct())
+        found = jl.estimate(lambda sol: sol["X"][-1], decay, [1, 2], wrt=["k"], **run)
+        assert abs(found.gradient["k"] + 200 / np.e) < 5 * found.gradient_error["k"]
+        ```
     """
     request = read_problem(f, model, ts, key=key, n=n, params=params, method=method, **options)
     chosen = Estimator(estimator, step, throw)

@@ -57,6 +57,17 @@ def expectation(
         throw: If false, a failed trajectory makes the result NaN instead of raising.
         options: `t0`, `initial`, `save`, `max_steps` and `dtype`. These and the other arguments
             are those of `simulate`.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+
+        def survivors(k):
+            run = dict(key=0, n=100, method=jl.Direct(), params={"k": k})
+            return jl.expectation(lambda sol: sol["X"][-1], decay, [1, 2], **run)
+
+        assert jax.grad(survivors)(0.5) < 0
+        ```
     """
     request = read_problem(f, model, ts, key=key, n=n, params=params, method=method, **options)
     chosen = Estimator(estimator, step, throw)

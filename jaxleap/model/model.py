@@ -36,6 +36,17 @@ class Model(eqx.Module):
         observables: Expressions by name. They are saved beside the species, and propensities
             and events may use them.
         events: A list of `Event`s. Those that fire at one instant do so in this order.
+
+    Example:
+        ```python
+        flu = jl.Model(
+            [jl.Reaction("S + I -> 2 I", "beta / N"), jl.Reaction("I -> R", 0.02)],
+            initial={"S": "N - 5", "I": 5},
+            params={"beta": 0.1, "N": 1000},
+            observables={"ever_ill": "I + R"},
+        )
+        assert flu.initial == {"S": 995, "I": 5, "R": 0}
+        ```
     """
 
     _network: Network = eqx.field(static=True)

@@ -47,6 +47,14 @@ class Reaction:
             parameters, observables and `t`, or a JAX function `f(x, params, t)` in which
             `x["P"]` is a count. The reaction never fires without its reactants.
         name: A label for messages and displays.
+
+    Example:
+        ```python
+        jl.Reaction("2 A -> B", 0.002)  # Fires at 0.002 * A * (A - 1) / 2.
+        jl.Reaction("E + S <-> C", ("k_on", "k_off"), name="binding")
+        jl.Reaction("S -> P", propensity="v_max * S / (K + S)")
+        jl.Reaction("0 -> M", propensity=lambda x, params, t: 10 * jax.nn.sigmoid(x["P"] - 5))
+        ```
     """
 
     __slots__ = ("_channels",)

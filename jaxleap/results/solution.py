@@ -29,6 +29,15 @@ class Solution(Trajectories):
         status: A `Status` code for each trajectory.
         stats: `accepted` and `rejected` leaps, and `exact` firings, for each trajectory.
         stop_time: When an event stopped each trajectory: infinity if none did, NaN if it failed.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        sol = jl.simulate(decay, [1, 2], key=0, n=100, method=jl.Direct())
+        assert sol["X"].shape == (100, 2)  # By trajectory and time.
+        print(sol.to_pandas().groupby("time").median())
+        sol.plot()
+        ```
     """
 
     def plot(
@@ -49,7 +58,7 @@ class Solution(Trajectories):
             band: The central share of the trajectories that the band holds. 0 draws none.
 
         Returns:
-            The axes: one, or an array of several.
+            The axes that it drew on, in an array if there are several.
         """
         return time_plot.of_solution(self, names, ax, paths, band)
 

@@ -31,6 +31,14 @@ class Summary(Statistics):
         histograms: By name, for the names given in `bins`. Each has `counts` by time and bin,
             `edges`, and the numbers `below` and `above` the edges.
         stats: The mean numbers of `accepted` and `rejected` leaps, and of `exact` firings.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        summary = jl.summarize(decay, [1, 2], key=0, n=100, method=jl.Direct())
+        miss = summary.mean["X"] - 100 * np.exp(-0.5 * summary.ts)
+        assert (abs(miss) < 5 * summary.mean_error["X"]).all()
+        ```
     """
 
     def plot(

@@ -4,7 +4,16 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The codes in `Solution.status`. Anything but `OK` is a failure."""
+    """The codes in `Solution.status`. Anything but `OK` is a failure.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        run = dict(key=0, n=100, method=jl.Direct())
+        sol = jl.simulate(decay, [1, 2], max_steps=10, throw=False, **run)
+        assert jl.Status(sol.status[0]) is jl.Status.STEP_LIMIT
+        ```
+    """
 
     OK = 0
     INVALID_PROPENSITY = 1
