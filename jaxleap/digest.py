@@ -18,16 +18,22 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-# Their functions and classes are known by name. All other code is read.
+# Their objects hold caches and other state that says nothing of what they compute.
 _LIBRARIES = {"equinox", "jax", "jaxleap", "jaxlib", "jaxtyping", "numpy", "scipy"}
 _LIBRARIES |= sys.stdlib_module_names
 _CALLED_IMPLICITLY = ("__call__", "__getattr__", "__getitem__")
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
-def digest(value: object, rewrite: Callable[[object], object] = lambda value: value) -> str:
-    """SHA-256 of `value` and all that it holds. `rewrite` may replace any object met on the way."""
-    return _Reader(rewrite).digest(value).hex()
+def digest(
+    value: object, rewrite: Callable[[object], object] = lambda value: value, *, own: str = ""
+) -> str:
+    """SHA-256 of `value` and all that it holds. `rewrite` may replace any object met on the way.
+
+    The user's code is read. That of installed packages is too vast, and is known by name, except
+    in the package of the module named `own`.
+    """
+    return _Reader(rewrite, own).digest(value).hex()
 
 
 def nested_programs(program: Jaxpr | ClosedJaxpr) -> Iterator[Jaxpr | ClosedJaxpr]:
@@ -40,8 +46,8 @@ def nested_programs(program: Jaxpr | ClosedJaxpr) -> Iterator[Jaxpr | ClosedJaxp
 
 
 class _Reader:
-    def __init__(self, rewrite: Callable[[object], object]) -> None:
-        self._rewrite = rewrite
+    def __init__(self, rewrite: Callable[[object], object], own: str) -> None:
+        self._rewrite, self._own = rewrite, own
         # Each object is kept beside its digest, so that its id is not reused.
         self._seen: dict[int, tuple[object, bytes]] = {}
 
@@ -72,7 +78,7 @@ class _Reader:
             case Jaxpr() | ClosedJaxpr():
                 return _program_parts(value)
             case CodeType() | FunctionType() | MethodType() | ModuleType() | type():
-                return _code_parts(value)
+                return _code_parts(value, self._own)
         return _array_parts(value) if hasattr(type(value), "__array__") else _object_parts(value)
 
 
@@ -103,7 +109,9 @@ def _program_parts(program: Jaxpr | ClosedJaxpr) -> Iterator[object]:
     yield list(map(operand, jaxpr.outvars))
 
 
-def _code_parts(value: CodeType | FunctionType | MethodType | ModuleType | type) -> list[object]:
+def _code_parts(
+    value: CodeType | FunctionType | MethodType | ModuleType | type, own: str
+) -> list[object]:
     match value:
         case CodeType():  # Comments, docstrings and line numbers are not among the instructions.
             return [b"code", *((i.opname, i.argval) for i in dis.get_instructions(value))]
@@ -112,8 +120,8 @@ def _code_parts(value: CodeType | FunctionType | MethodType | ModuleType | type)
         case ModuleType():
             return [b"module", value.__name__]
         case FunctionType():
-            return _function_parts(value)
-    if _is_library(value.__module__):
+            return _function_parts(value, own)
+    if not _is_users(value.__module__, own):
         return [b"class", value.__qualname__]
     members = {
         name: member
@@ -123,21 +131,25 @@ def _code_parts(value: CodeType | FunctionType | MethodType | ModuleType | type)
     return [b"class", value.__name__, value.__bases__, members]
 
 
-def _function_parts(function: FunctionType) -> list[object]:
+def _function_parts(function: FunctionType, own: str) -> list[object]:
     closed_over = []
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # The variable has no value yet.
             closed_over.append(cell.cell_contents)
-    if _is_library(function.__globals__.get("__name__", "")):
+    module = function.__globals__.get("__name__", "")
+    if _is_library(module):
         # What `jax.vmap` and its kin return holds the user's function.
         return [b"library", function.__qualname__, *filter(callable, closed_over)]
+    if not _is_users(module, own):
+        return [b"installed", module, function.__qualname__, *closed_over]
     names = list(_names_in(function.__code__))
     read = [*closed_over, *_members_named(function.__globals__, names)]
     modules: list[ModuleType] = []
     for value in read:  # It grows by what the code reads from the user's own modules.
         if isinstance(value, ModuleType) and value not in modules:
             modules.append(value)
-            read += [] if _is_library(value.__name__) else _members_named(vars(value), names, True)
+            if _is_users(value.__name__, own):
+                read += _members_named(vars(value), names, attributes=True)
     return [b"function", function.__code__, function.__defaults__, function.__kwdefaults__, read]
 
 
@@ -175,5 +187,15 @@ def _object_parts(value: object) -> list[object]:
     return [type(value), state]
 
 
+def _is_users(module: str | None, own: str) -> bool:
+    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+    is_installed = "site-packages" in file or "dist-packages" in file
+    return not _is_library(module) and (not is_installed or _package(module) == _package(own))
+
+
 def _is_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
+    return _package(module) in _LIBRARIES
+
+
+def _package(module: str | None) -> str:
+    return (module or "").partition(".")[0]

@@ -40,7 +40,8 @@ def fingerprint(request: Request, bins: Mapping[str, Edges | int]) -> dict[str, 
         "max_steps": request.max_steps - len(request.ts),  # As the caller gave it.
         "saved names or bins": [request.selection.names, {k: _floats(b) for k, b in bins.items()}],
     }
-    return {name: digest(part, _by_public_settings) for name, part in parts.items()}
+    own = type(request.method).__module__
+    return {name: digest(part, _by_public_settings, own=own) for name, part in parts.items()}
 
 
 def _floats(value: object) -> np.ndarray:

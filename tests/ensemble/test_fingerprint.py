@@ -109,6 +109,23 @@ def test_a_method_of_ones_own_is_known_by_its_code_fields_and_globals():
     assert len({digests(method=method)["method"] for method in [own_method(), *others]}) == 6
 
 
+def test_of_installed_packages_only_the_methods_own_is_read(monkeypatch):
+    def method(mine, theirs):
+        sources = {
+            "theirs": f"def limit(): return {theirs}",
+            "mine": "import jaxleap, theirs\nclass Own(jaxleap.Method):\n"
+            f" def step(self, now, state): return {mine} * theirs.limit()",
+        }
+        for name, source in sources.items():
+            module = types.ModuleType(name)
+            module.__file__ = f"/env/site-packages/{name}.py"
+            monkeypatch.setitem(sys.modules, name, module)
+            exec(source, vars(module))
+        return digests(method=module.Own())["method"]
+
+    assert method(1, 1) == method(1, 2) != method(2, 1)
+
+
 def test_a_leap_condition_is_known_by_what_it_computes():
     def method(most):
         return jl.PostLeap(condition=lambda before, after, eps: after["X"] < jitted(most)(eps))
