@@ -7,6 +7,7 @@ PYTHONPATH, and the archive's path as its argument. Never rewrite a stored check
 import sys
 import tempfile
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -16,6 +17,8 @@ import numpy as np
 import jaxleap as jl
 from jaxleap.ensemble.checkpoint import VERSION
 from jaxleap.ensemble.tally import Tally
+from jaxleap.model.event import event_from
+from jaxleap.model.syntax import parse
 
 ANTIMONY = """
 compartment cell = 2
@@ -103,6 +106,11 @@ def loaded(text, name, **options):
         return jl.load(Path(folder, name), **options)
 
 
+def with_priorities():
+    ranked = zip(EVENTS, map(parse, ("X / 3", "2")), strict=True)
+    return birth_and_death(events=[event_from(replace(e._rule, priority=p)) for e, p in ranked])
+
+
 def gentle(before, after, eps):
     return abs(after["X"] - before["X"]) <= eps * before["X"] + 5
 
@@ -141,6 +149,7 @@ CHANGES = {
     "sweep": lambda: {"params": {"d": np.linspace(0.1, 1, 8)}, "initial": {"X": np.arange(8)}},
     "linspace": lambda: {"ts": np.linspace(0, 1, 21)},
     "events": lambda: {"model": birth_and_death(events=EVENTS)},
+    "priorities": lambda: {"model": with_priorities()},
     "expressions": lambda: {"model": expressions()},
     "bins": lambda: {
         "model": expressions(),
@@ -159,6 +168,13 @@ CHANGES = {
 def arguments(name):
     usual = {"model": birth_and_death(), "ts": [1.0, 2.0], "key": 1, "n": 8, "method": jl.Direct()}
     return usual | CHANGES[name]()
+
+
+def names_in(version):
+    """Version 1 held a file's priorities as the order of its events, and version 2 as they are."""
+    return [
+        name for name in CHANGES if name != ("priorities" if version == 1 else "antimony-events")
+    ]
 
 
 def stored_name(name, version):
@@ -189,7 +205,7 @@ def _write(name, path):
 
 if __name__ == "__main__":
     with zipfile.ZipFile(sys.argv[1], "a", zipfile.ZIP_DEFLATED) as archive:
-        for name in sys.argv[2:] or CHANGES:
+        for name in sys.argv[2:] or names_in(VERSION):
             if stored_name(name, VERSION) not in archive.namelist():
                 with tempfile.TemporaryDirectory() as folder:
                     _write(name, Path(folder, name))

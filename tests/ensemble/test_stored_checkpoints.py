@@ -17,7 +17,7 @@ from tests.ensemble import stored_runs
 from tests.ensemble.stored_runs import FixedLeap, arguments, birth_and_death, with_table
 
 UNCHECKED = {"own-method": "own method", "own-condition": "leap condition", "table": "arrays"}
-FINISHED = [name for name in stored_runs.CHANGES if name != "partial"]
+FINISHED = [(v, name) for v in (1, 2) for name in stored_runs.names_in(v) if name != "partial"]
 
 
 def unpack(version, name, folder):
@@ -35,11 +35,8 @@ def unpack(version, name, folder):
     return folder / name, entries
 
 
-@pytest.mark.parametrize("name", FINISHED)
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize(("version", "name"), FINISHED)
 def test_a_finished_run_gives_its_stored_totals(tmp_path, version, name):
-    if (version, name) == (2, "antimony-events"):
-        pytest.skip("To be stored once the SBML reader keeps priorities.")
     path, entries = unpack(version, name, tmp_path)
     warns = version == 1 and name in UNCHECKED
     with pytest.warns(UserWarning, match=UNCHECKED[name]) if warns else nullcontext():
