@@ -209,6 +209,17 @@ def test_failed_trajectories_give_no_result(cli, options):
     assert "of 64 trajectories failed" in err and "Raise --max-steps" in err
 
 
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_info_lists_every_assumption_and_strict_refuses(cli):
+    Path("traces.ant").write_text("".join(f"species S{i} = 1e-9\n" for i in range(30)))
+    status, out, err = cli("info traces.ant --scale 10")
+    assert status == 0 and "and 27 more" in err and err.count("\n") == 1
+    assert out.partition("Assumed")[2].count("species 'S") == 30 and "Raise --scale" in out
+    for command in ("info", "run --t-end 1"):
+        status, out, err = cli(f"{command} traces.ant --scale 10 --strict")
+        assert (status, out) == (1, "") and "With --strict" in err
+
+
 def test_info_shows_every_reaction(cli):
     Path("long.ant").write_text(MODEL + "".join(f"\nA -> S{i}; A\nS{i} = 0" for i in range(30)))
     status, out, _ = cli("info long.ant")

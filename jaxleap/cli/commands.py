@@ -7,7 +7,6 @@ from typing import Any
 
 import click
 
-import jaxleap as jl
 from jaxleap.cli import messages
 from jaxleap.cli.run import Run, perform
 from jaxleap.cli.values import METHODS, MethodName, Positive, Whole
@@ -22,6 +21,9 @@ _scale_option = click.option(
     type=Positive(),
     metavar="S",
     help="Molecules per unit of the file's amounts, if they are not counts.",
+)
+_strict_option = click.option(
+    "--strict", is_flag=True, help="Refuse a file that needs any assumption, instead of warning."
 )
 
 
@@ -61,6 +63,7 @@ def jaxleap() -> None:
     help="Override parameters, or initial counts in molecules.",
 )  # fmt: skip
 @_scale_option
+@_strict_option
 @click.option(
     "--save", multiple=True, metavar="NAME",
     help="Keep only these species and observables. Repeat it, or join names with commas.",
@@ -102,15 +105,20 @@ def run(context: click.Context, /, settings: tuple[str, ...], **options: Any) ->
 @jaxleap.command()
 @_model_argument
 @_scale_option
-def info(model: Path, scale: float | None) -> None:
+@_strict_option
+def info(model: Path, scale: float | None, strict: bool) -> None:
     """Show MODEL as it will be simulated.
 
     It lists each reaction with its whole propensity, the initial counts, the parameters, the
-    observables and the events.
+    observables and the events, and then all that was assumed in reading the file.
     """
+    from jaxleap.formats.load import load_with_assumptions
     from jaxleap.model.display import model_page
 
-    click.echo(model_page(jl.load(model, scale=scale), whole=True).text())
+    loaded, assumed = load_with_assumptions(model, scale, strict)
+    click.echo(model_page(loaded, whole=True).text())
+    if assumed:
+        click.echo("\n".join(["", "Assumed", *map(messages.in_flags, assumed.in_full())]))
 
 
 def execute(arguments: Sequence[str]) -> int:

@@ -13,6 +13,7 @@ _IN_FLAGS = {
     r"save=\[\.\.\.\]": "--save",
     r"use jl\.summarize": "add --summary",
     r"\bscale=": "--scale ",
+    r"\bstrict=True": "--strict",
     r"`(scale|eps)`": r"--\1",
     r"(?<=Raise )max_steps|(?<=in )max_steps|(?<=and )max_steps": "--max-steps",
     r" or add a stopping Event|, or add a stopping Event": "",
@@ -22,10 +23,13 @@ _IN_FLAGS = {
 
 
 def report(kind: str, message: object) -> None:
-    text = " ".join(str(message).split())
+    click.echo(f"{kind}: {in_flags(' '.join(str(message).split()))}", err=True)
+
+
+def in_flags(text: str) -> str:
     for python, flags in _IN_FLAGS.items():
         text = re.sub(python, flags, text)
-    click.echo(f"{kind}: {printable(text)}", err=True)
+    return printable(text)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -26,6 +26,7 @@ class Run:
     eps: float | None
     settings: tuple[str, ...]
     scale: float | None
+    strict: bool
     save: tuple[str, ...]
     max_steps: int | None
     output: Path | None
@@ -68,7 +69,7 @@ def _check(run: Run) -> None:
 def _simulate(run: Run) -> Any:
     settings = values.read_settings(run.settings)
     use_compilation_cache()
-    model = jl.load(run.model, scale=run.scale)
+    model = jl.load(run.model, scale=run.scale, strict=run.strict)
     params, initial = values.split_settings(settings, list(model.params), model.species)
     options: dict[str, Any] = {
         "key": run.seed,

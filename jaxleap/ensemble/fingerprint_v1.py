@@ -135,6 +135,7 @@ def _structure(request: Request) -> str:
     channels = [
         (_equation(channel), _law(channel.rate), _law(channel.propensity))
         for channel in network.channels
+        if not (isinstance(channel.propensity, Call) and channel.propensity.op == "backward")
     ]
     observables = [(name, _text(value)) for name, value in network.observables.items()]
     events = [
@@ -186,7 +187,14 @@ _SIGNS = {
 
 
 def _text(root: Expr) -> str:
-    return fold(root, _leaf_text, _call_text)[1]
+    return fold(fold(root, lambda leaf: leaf, _unguarded), _leaf_text, _call_text)[1]
+
+
+def _unguarded(node: Call, args: list[Expr]) -> Expr:
+    """Without what file readers have added to formulas since version 1."""
+    if node.op == "guard" and isinstance(args[0], Call):
+        return args[0].args[0]
+    return args[0] if node.op in ("at_execution", "limit") else Call(node.op, tuple(args))
 
 
 def _leaf_text(node: Number | Symbol) -> tuple[int, str]:

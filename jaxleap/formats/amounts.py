@@ -1,24 +1,48 @@
 """Decide how many molecules make one unit of a file's amounts."""
 
 import math
-from typing import Any, NamedTuple
+import statistics
+from collections.abc import Collection
+from typing import NamedTuple
 
 from jaxleap.errors import ModelError
 from jaxleap.formats.draft import Draft, names_behind
+from jaxleap.formats.faults import Assumption, Assumptions, Faults
 from jaxleap.model.expression import evaluate, uses_time
 from jaxleap.model.values import MAX_COUNT, as_scalar, is_traced
+from jaxleap.page import counted
 
 # Beyond this, the declared units are far more likely a default (moles in a litre) than a cell.
 MAX_CONVERTED = 1e12
+MIN_OFFERED = 100  # Molecules in the smallest amount, at the scale that a message offers.
+
+_TRACE = Assumption(
+    "The amount is under half a molecule, and rounds to 0.",
+    "Raise `scale` if it matters, or else make it 0.",
+)
 
 
 class Scale(NamedTuple):
     molecules: float
-    rounds: bool  # False if the amounts are counts already, when a fraction is a fault.
-    warning: str | None = None
+    rounds: bool  # False if the amounts are counts already.
 
 
-def checked_scale(scale: Any) -> float | None:
+class ScaleNeeded(ModelError):
+    """The amounts don't fit. At the scale `offer`, they would."""
+
+    def __init__(self, fault: str, amounts: Collection[float]) -> None:
+        self.offer = _offer(amounts)
+        counts = [round(amount * self.offer) for amount in amounts]
+        least, most = min(filter(None, counts)), max(counts)
+        span = counted(most, "molecule") if least == most else f"{least:,} to {most:,} molecules"
+        lost = f", and rounds {counted(counts.count(0), 'trace')} to 0" if 0 in counts else ""
+        super().__init__(
+            f"{fault} Pass `scale`, the molecules per unit of amount: scale={self.offer:g} gives "
+            f"{span}{lost}."
+        )
+
+
+def checked_scale(scale: object) -> float | None:
     if scale is None:
         return None
     value = as_scalar(scale, "`scale`")
@@ -30,19 +54,19 @@ def checked_scale(scale: Any) -> float | None:
     return float(value)
 
 
-def choose_scale(draft: Draft, given: float | None) -> Scale:
+def choose_scale(draft: Draft, given: float | None, assumed: Assumptions) -> Scale:
     amounts = _stated_amounts(draft)
-    if given is not None:
-        _check_fit(amounts, given)
-        return Scale(given, rounds=True)
-    # A unit of one molecule is sometimes written as 1.66e-24 mole.
-    units = sorted(unit for unit in draft.units if unit and not math.isclose(unit, 1, rel_tol=0.01))
-    if all(map(is_whole, amounts.values())):
-        return Scale(1.0, rounds=False, warning=_taken_as_counts(units[-1]) if units else None)
-    unit = units[0] if units and len(draft.units) == 1 else None
-    if unit and all(0.5 < amount * unit <= MAX_CONVERTED for amount in amounts.values()):
-        return Scale(unit, rounds=True)
-    raise _ask_for_scale(amounts, unit)
+    positive = {what: amount for what, amount in amounts.items() if 0 < amount < math.inf}
+    scale = _implied_scale(draft, positive, assumed) if given is None else Scale(given, rounds=True)
+    faults = Faults()
+    for what, amount in amounts.items():
+        if is_trace(amount * scale.molecules):
+            assumed.add(what, _TRACE)
+        elif what not in positive:
+            faults.add(what, f"The amount is {amount:g}. Make it finite and not negative.")
+    faults.raise_if_any()
+    _check_largest(positive, scale.molecules)
+    return scale
 
 
 def is_whole(value: float) -> bool:
@@ -50,52 +74,66 @@ def is_whole(value: float) -> bool:
     return abs(value) <= MAX_COUNT and abs(value - round(value)) <= 2e-15 * abs(value)
 
 
+def is_trace(molecules: float) -> bool:
+    """A trace may be negative, as where a model starts from a numerical steady state."""
+    return 0 < abs(molecules) <= 0.5
+
+
 def _stated_amounts(draft: Draft) -> dict[str, float]:
     """The amounts other than 0 that species start with, or that events set them to."""
-    amounts = {f"initial amount of {name!r}": draft.start[name] for name in draft.species}
+    amounts = {f"species {name!r}": draft.start[name] for name in draft.species}
+    changing = {*draft.species, *(name for rule in draft.events for name, _ in rule.assignments)}
     for rule in draft.events:
-        changing = {*draft.species, *(name for e in draft.events for name, _ in e.assignments)}
         for name, value in rule.assignments:
-            constant = (
-                not uses_time(value) and not names_behind(value, draft.observables) & changing
-            )
-            if name in draft.species and constant:
-                what = f"amount that the event '{rule}' gives {name!r}"
-                amounts[what] = float(evaluate(value, draft.start))
-    for what, amount in amounts.items():
-        if not 0 <= amount < math.inf:
-            raise ModelError(f"The {what} is {amount}. Make it finite and not negative.")
+            varies = uses_time(value) or names_behind([value], draft.observables) & changing
+            if name in draft.species and not varies:
+                amount = float(evaluate(value, draft.start))
+                amounts[f"the event that sets {name!r} to {amount:.15g}"] = amount
     return {what: amount for what, amount in amounts.items() if amount}
 
 
-def _check_fit(amounts: dict[str, float], scale: float) -> None:
-    for what, amount in sorted(amounts.items(), key=lambda item: item[1]):
-        stated = f"At scale={scale:g}, the {what} ({amount:g}) is {amount * scale:.3g} molecules"
-        if amount * scale <= 0.5:
-            raise ModelError(f"{stated}, which rounds to 0. Raise `scale` to {1 / amount:.3g}.")
-        if amount * scale > MAX_COUNT:
-            limit = MAX_COUNT / max(amounts.values())
-            raise ModelError(f"{stated}, which is over 2^53. Keep `scale` below {limit:.3g}.")
-
-
-def _taken_as_counts(unit: float) -> str:
-    return (
-        f"The file declares its amounts in moles or another unit ({unit:.4g} molecules each), but "
-        "they are whole numbers, so they are taken as molecule counts. Pass scale=1 to confirm "
-        "this, or scale=<molecules per unit> to convert them."
-    )
-
-
-def _ask_for_scale(amounts: dict[str, float], unit: float | None) -> ModelError:
+def _implied_scale(draft: Draft, amounts: dict[str, float], assumed: Assumptions) -> Scale:
+    # A unit of one molecule is sometimes written as 1.66e-24 mole.
+    units = sorted(unit for unit in draft.units if unit and not math.isclose(unit, 1, rel_tol=0.01))
+    if all(map(is_whole, amounts.values())):
+        if units:
+            assumed.add("the file", _taken_as_counts(units[-1]))
+        return Scale(1.0, rounds=False)
     what = next(what for what, amount in amounts.items() if not is_whole(amount))
-    least, most = min(amounts.values()), max(amounts.values())
-    declared = (
-        f"the declared units would give from {least * unit:.3g} to {most * unit:.3g} molecules"
-        if unit
-        else "the file declares no one unit, such as moles, to convert from"
+    fault = f"In {what}: The amount {amounts[what]:.15g} is not a molecule count"
+    if not units or len(draft.units) > 1:
+        unknown = "the file declares no single unit, such as moles, to convert from"
+        raise ScaleNeeded(f"{fault}, and {unknown}.", amounts.values())
+    counts = sorted(amount * units[0] for amount in amounts.values())
+    if statistics.median_low(counts) <= 0.5 or counts[-1] > MAX_CONVERTED:
+        declared = f"the declared units would give {counts[0]:.3g} to {counts[-1]:.3g} molecules"
+        raise ScaleNeeded(f"{fault}, and {declared}.", amounts.values())
+    return Scale(units[0], rounds=True)
+
+
+def _taken_as_counts(unit: float) -> Assumption:
+    return Assumption(
+        f"Amounts are declared in moles or another unit ({unit:.4g} molecules each), but they are "
+        "whole numbers, so they are taken as molecule counts.",
+        "Pass scale=1 to confirm this, or scale=<molecules per unit> to convert them.",
     )
-    return ModelError(
-        f"The {what} is {amounts[what]:.15g}, which is no molecule count, and {declared}. Pass "
-        f"`scale`, the molecules per unit of amount: scale={100 / least:.3g} makes the smallest "
-        "amount about 100 molecules."
-    )
+
+
+def _check_largest(amounts: dict[str, float], scale: float) -> None:
+    what = max(amounts, key=amounts.__getitem__, default=None)
+    if what is not None and amounts[what] * scale > MAX_COUNT:
+        raise ScaleNeeded(
+            f"In {what}: At a scale of {scale:g}, the amount {amounts[what]:g} is "
+            f"{amounts[what] * scale:.3g} molecules, which is over 2^53.",
+            amounts.values(),
+        )
+
+
+def _offer(amounts: Collection[float]) -> float:
+    """A power of ten that resolves the smallest amount, as far as the largest allows."""
+    resolving = math.ceil(math.log10(MIN_OFFERED) - math.log10(min(amounts)))
+    fitting = math.floor(math.log10(MAX_CONVERTED) - math.log10(max(amounts)))
+    power = min(resolving, fitting)
+    if power > 308:
+        raise ModelError("The amounts are too small for any `scale`. State them in another unit.")
+    return float(f"1e{power}")

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from jaxleap.formats.algebra import factors, over, terms, times, total
-from jaxleap.formats.amounts import Scale
+from jaxleap.formats.amounts import Scale, is_trace
 from jaxleap.formats.draft import Draft, Step
-from jaxleap.formats.faults import Faults
-from jaxleap.formats.kinetics import as_reaction
+from jaxleap.formats.faults import Assumption, Assumptions, Faults
+from jaxleap.formats.kinetics import Laws
 from jaxleap.formats.probe import Probe
-from jaxleap.formats.reversible import one_way_steps
+from jaxleap.formats.signs import Signs
 from jaxleap.model.event import Rule, event_from
 from jaxleap.model.expression import (
     Expr,
@@ -21,31 +21,43 @@ from jaxleap.model.expression import (
     uses_time,
 )
 from jaxleap.model.model import Model
+from jaxleap.model.ordering import in_dependency_order
 from jaxleap.model.reaction import Reaction
+from jaxleap.model.values import is_count
+
+_MAX_TRIED = 1e6  # In larger counts, rounding error could pass for a fraction.
+_ROUNDED = Assumption(
+    "An event may give it a fraction of a molecule, which is rounded to the nearest count.",
+    "Write floor(...) around the value, or pass scale=1 to confirm this.",
+)
 
 
-def assemble(draft: Draft, scale: Scale) -> Model:
-    counts = _InCounts(draft, scale)
+def assemble(draft: Draft, scale: Scale, assumed: Assumptions) -> Model:
+    counts = _InCounts(draft, scale, assumed)
+    events = list(map(counts.event, draft.events))
     return Model(
-        _reactions(draft, counts),
-        {name: _plain(counts.initial(amount)) for name, amount in draft.species.items()},
-        {name: _plain(counts.value(value)) for name, value in draft.params.items()},
-        observables={
-            name: counts.molecules(value) if name in draft.totals else counts.value(value)
-            for name, value in draft.observables.items()
-        },
-        events=[event_from(counts.event(rule)) for rule in draft.events],
+        _reactions(draft, counts, events, assumed),
+        {name: _plain(counts.initial(name)) for name in draft.species},
+        {name: _plain(counts.parameter(name)) for name in draft.params},
+        observables=counts.observables,
+        events=list(map(event_from, events)),
     )
 
 
-def _reactions(draft: Draft, counts: "_InCounts") -> list[Reaction]:
-    probe = Probe({name: draft.start[name] for name in draft.params})
+def _reactions(
+    draft: Draft, counts: "_InCounts", events: list[Rule], assumed: Assumptions
+) -> list[Reaction]:
+    steps = [step for step in draft.steps if step.consumed or step.produced]
+    changing = {name for step in steps for name in (*step.consumed, *step.produced)}
+    changing.update(name for rule in events for name, _ in rule.assignments)
+    constant = {name: counts.at_start(name) for name in draft.species if name not in changing}
+    assigned = [(n, counts.written_out(v)) for rule in events for n, v in rule.assignments]
+    signs = Signs(counts.probe.params | constant, assigned)
+    laws = Laws(draft.species, draft.observables, counts.written_out, counts.probe, signs, assumed)
     faults, reactions = Faults(), []
-    for step in draft.steps:
-        if step.consumed or step.produced:
-            with faults.about(f"reaction {step.name!r}"):
-                for half in one_way_steps(counts.step(step), probe, draft.observables):
-                    reactions.append(as_reaction(half, draft.species, draft.params))
+    for step in steps:
+        with faults.about(f"reaction {step.name!r}"):
+            reactions += list(laws.reactions(counts.step(step)))
     faults.raise_if_any()
     return reactions
 
@@ -58,13 +70,31 @@ def _plain(value: Expr) -> Expr | float:
 class _InCounts:
     """Rewrites expressions of amounts as expressions of counts."""
 
-    def __init__(self, draft: Draft, scale: Scale) -> None:
-        self._species = draft.species
+    def __init__(self, draft: Draft, scale: Scale, assumed: Assumptions) -> None:
+        self._draft, self._assumed = draft, assumed
         self._rounds = scale.rounds
         self._unit = Number(scale.molecules)
         self._amounts = {
             name: over(Symbol(name), self._unit) for name in [*draft.species, *draft.totals]
         }
+        # A trace starts at 0, but the initial values that follow from it still see its amount.
+        self._traces = {
+            name: call("if", Symbol(name), Symbol(name), draft.start[name])
+            for name in draft.species
+            if is_trace(draft.start[name] * scale.molecules)
+        }
+        self.probe = Probe({name: draft.start[name] for name in draft.params})
+        self.observables = {
+            name: self.molecules(value) if name in draft.totals else self.value(value)
+            for name, value in draft.observables.items()
+        }
+        self._written_out: dict[str, Expr] = {}
+        for name in in_dependency_order(self.observables):
+            self._written_out[name] = self.written_out(self.observables[name])
+
+    def written_out(self, expression: Expr) -> Expr:
+        """An expression of counts, with each observable's definition in place of its name."""
+        return substitute(expression, self._written_out) if self._written_out else expression
 
     def value(self, expression: Expr) -> Expr:
         return substitute(expression, self._amounts)
@@ -81,8 +111,16 @@ class _InCounts:
                 return name in self._amounts
         return False
 
-    def initial(self, amount: Expr) -> Expr:
-        count = self.molecules(amount)
+    def at_start(self, name: str) -> float:
+        return float(round(self._draft.start[name] * self._unit.value))
+
+    def parameter(self, name: str) -> Expr:
+        return self.value(substitute(self._draft.params[name], self._traces))
+
+    def initial(self, name: str) -> Expr:
+        count = self.molecules(substitute(self._draft.species[name], self._traces))
+        if name in self._traces:
+            return call("round", count)
         if not self._rounds:
             return count
         # An override may leave under half a molecule. Unrounded, the model refuses it by name.
@@ -93,12 +131,18 @@ class _InCounts:
         return replace(step, law=times(self.molecules(step.law), *picks), picks=())
 
     def event(self, rule: Rule) -> Rule:
-        assignments = tuple(
-            (name, self._assigned_count(value) if name in self._species else self.value(value))
-            for name, value in rule.assignments
-        )
-        return replace(rule, when=self.value(rule.when), assignments=assignments)
+        assignments = tuple((name, self._assigned(name, value)) for name, value in rule.assignments)
+        priority = None if rule.priority is None else self.value(rule.priority)
+        return replace(rule, when=self.value(rule.when), assignments=assignments, priority=priority)
 
-    def _assigned_count(self, amount: Expr) -> Expr:
-        count = self.molecules(amount)
-        return call("round", count) if self._rounds else count
+    def _assigned(self, name: str, value: Expr) -> Expr:
+        if name not in self._draft.species:
+            return self.value(value)
+        count = self.molecules(value)
+        if self._rounds:
+            return call("round", count)
+        tried = abs(self.probe.values(self.written_out(count), {}))
+        if is_count(tried[tried < _MAX_TRIED]).all():
+            return count
+        self._assumed.add(f"species {name!r}", _ROUNDED)
+        return call("guard", call("round", count))

@@ -1,6 +1,6 @@
 """A model as a file states it, before its amounts become molecule counts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
@@ -22,8 +22,9 @@ class Direction(Enum):
 class Step:
     """A reaction that runs at `law` units of amount per unit of time.
 
-    Its sides leave out the species that reactions can't change. Each `(species, m)` in `picks`
-    multiplies the law by that species' amount less `m` molecules.
+    Its sides leave out the species that reactions can't change, which `boundary` lists for the
+    left and the right. Each `(species, m)` in `picks` multiplies the law by that species' amount
+    less `m` molecules.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Step:
     law: Expr
     direction: Direction = Direction.FORWARD
     picks: tuple[tuple[str, int], ...] = ()
+    boundary: tuple[Sequence[str], Sequence[str]] = ((), ())
 
     @property
     def consumed(self) -> list[str]:
@@ -40,6 +42,10 @@ class Step:
     @property
     def produced(self) -> list[str]:
         return [name for name, n in self.products.items() if n > self.reactants.get(name, 0)]
+
+    def reversed(self, law: Expr) -> "Step":
+        """The opposite reaction, which runs at `law`."""
+        return Step(f"{self.name} reversed", self.products, self.reactants, law)
 
 
 @dataclass(frozen=True)
@@ -70,10 +76,10 @@ class Draft:
         return values
 
 
-def names_behind(expression: Expr, definitions: Mapping[str, Expr]) -> set[str]:
-    """The names that an expression reads, directly or through `definitions`."""
+def names_behind(expressions: Iterable[Expr], definitions: Mapping[str, Expr]) -> set[str]:
+    """The names that the expressions read, directly or through `definitions`."""
     found: set[str] = set()
-    pending = symbols(expression)
+    pending = symbols(*expressions)
     while pending:
         name = pending.pop()
         if name not in found:

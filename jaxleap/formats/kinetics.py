@@ -1,23 +1,94 @@
-"""Give a law the mass-action form, if that has the same value at every count."""
+"""Turn a law into reactions whose propensities are never negative.
+
+A law takes the mass-action form if that has the same value at every count.
+"""
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container, Iterator, Mapping
+from dataclasses import dataclass
 
 from jaxleap.formats.algebra import collected, factors, product, terms
 from jaxleap.formats.draft import Step
-from jaxleap.model.expression import Expr, Number, Symbol, symbols, uses_time
+from jaxleap.formats.faults import Assumption, Assumptions
+from jaxleap.formats.limits import with_limits
+from jaxleap.formats.probe import Probe
+from jaxleap.formats.reversible import one_way_steps
+from jaxleap.formats.signs import Sign, Signs
+from jaxleap.model.expression import Expr, Number, Symbol, call, symbols, uses_time
 from jaxleap.model.reaction import MAX_ORDER, Reaction, reaction_between
 
+_BACKWARDS = Assumption(
+    "The law may turn negative, and the reaction then runs backwards. A net rate used whole "
+    "understates the noise.",
+    "Write each direction as a reaction of its own, or write max(law, 0).",
+)
+_LIMIT = Assumption(
+    "The law is 0/0 where a count is 0. It takes its limit there, or 0 if it has no single limit.",
+    "State its value there with piecewise.",
+)
 
-def as_reaction(step: Step, species: Container[str], params: Container[str]) -> Reaction:
-    """The reaction whose propensity is `step.law`, an expression of counts."""
-    # The law alone says whether a catalyst is needed, so only what is used up limits firing.
-    needed = {name: step.reactants[name] for name in step.consumed}
-    found = _mass_action(step.law, species, params)
-    if found is None or any(found[1].get(name, 0) < n for name, n in needed.items()):
-        return reaction_between(needed, _after(step, needed), propensity=step.law, name=step.name)
-    rate, orders = found
-    return reaction_between(orders, _after(step, orders), rate=rate, name=step.name)
+
+@dataclass(frozen=True)
+class Laws:
+    """What one model's laws are judged by. `written_out` replaces the names of observables."""
+
+    species: Container[str]
+    observables: Mapping[str, Expr]
+    written_out: Callable[[Expr], Expr]
+    probe: Probe
+    signs: Signs
+    assumed: Assumptions
+
+    def reactions(self, step: Step) -> Iterator[Reaction]:
+        """`step.law` is an expression of counts."""
+        label = f"reaction {step.name!r}"
+        halves, assumption = one_way_steps(step, self.probe, self.observables)
+        if assumption:
+            self.assumed.add(label, assumption)
+        for half in halves:
+            law = self.written_out(half.law)
+            rate, orders = self._mass_action(half) or (None, {})
+            sign = self.signs.of(law if rate is None else rate)
+            if rate is None:
+                yield _general(half, _clipped(self._defined(law, half, label), sign))
+            else:
+                yield _by_mass_action(half, _clipped(rate, sign), orders)
+            if sign is Sign.UNKNOWN:
+                self.assumed.add(label, _BACKWARDS)
+                back = half.reversed(law)
+                net = self._defined(law, back, label)
+                yield _general(back, call("backward", call("max", call("neg", net), 0)))
+
+    def _mass_action(self, step: Step) -> tuple[Expr, dict[str, int]] | None:
+        found = _rate_and_orders(step.law, self.species, self.probe.params)
+        if found is None or any(found[1].get(name, 0) < n for name, n in _needed(step).items()):
+            return None
+        return found
+
+    def _defined(self, law: Expr, step: Step, label: str) -> Expr:
+        guarded = with_limits(law, step.consumed, self.signs, self.probe)
+        if guarded is not law:
+            self.assumed.add(label, _LIMIT)
+        return guarded
+
+
+def _clipped(value: Expr, sign: Sign) -> Expr:
+    return value if sign is Sign.NEVER_NEGATIVE else call("guard", call("max", value, 0))
+
+
+def _needed(step: Step) -> dict[str, int]:
+    """The law alone says whether a catalyst is needed, so only what is used up limits firing."""
+    return {name: step.reactants[name] for name in step.consumed}
+
+
+def _general(step: Step, propensity: Expr) -> Reaction:
+    needed = _needed(step)
+    return reaction_between(needed, _after(step, needed), propensity=propensity, name=step.name)
+
+
+def _by_mass_action(step: Step, rate: Expr, orders: dict[str, int]) -> Reaction:
+    plain = rate.value if isinstance(rate, Number) else rate
+    return reaction_between(orders, _after(step, orders), rate=plain, name=step.name)
 
 
 def _after(step: Step, left: dict[str, int]) -> dict[str, int]:
@@ -28,9 +99,9 @@ def _after(step: Step, left: dict[str, int]) -> dict[str, int]:
     }
 
 
-def _mass_action(
+def _rate_and_orders(
     law: Expr, species: Container[str], params: Container[str]
-) -> tuple[Expr | float, dict[str, int]] | None:
+) -> tuple[Expr, dict[str, int]] | None:
     """The rate and the orders, if `law` is a constant times `A (A - 1) ...` for some species."""
     constants = []
     offsets: dict[str, list[float]] = {}
@@ -46,8 +117,7 @@ def _mass_action(
     if not falling or sum(orders.values()) > MAX_ORDER:
         return None
     orderings = Number(float(math.prod(map(math.factorial, orders.values()))))
-    rate = product([(orderings, 1), *constants])
-    return rate.value if isinstance(rate, Number) else rate, orders
+    return product([(orderings, 1), *constants]), orders
 
 
 def _count_less_number(base: Expr, species: Container[str]) -> tuple[str, float] | None:

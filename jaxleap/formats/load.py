@@ -4,30 +4,36 @@ import os
 import warnings
 
 from jaxleap.errors import ModelError
-from jaxleap.formats.amounts import checked_scale, choose_scale
+from jaxleap.formats.amounts import ScaleNeeded, checked_scale, choose_scale
 from jaxleap.formats.assemble import assemble
 from jaxleap.formats.bionetgen.blocks import is_bionetgen
 from jaxleap.formats.bionetgen.reader import read_net
 from jaxleap.formats.draft import Draft
+from jaxleap.formats.faults import Assumptions
+from jaxleap.formats.lookalikes import refuse_other_text
 from jaxleap.formats.text import read_text
 from jaxleap.model.expression import too_large
 from jaxleap.model.model import Model
 
 
-def load(path: str | os.PathLike[str], *, scale: float | None = None) -> Model:
+def load(
+    path: str | os.PathLike[str], *, scale: float | None = None, strict: bool = False
+) -> Model:
     """Read a model from an SBML, Antimony or BioNetGen `.net` file.
 
     Species, parameters, assignment rules and groups keep the file's ids. A reaction's local
-    parameter is named `"reaction.parameter"`. Species are always counted in molecules.
+    parameter is named `"reaction.parameter"`. Species are always counted in molecules. Whatever
+    has to be assumed, such as a missing initial value, is told in one warning.
 
     Args:
         path: The file. Its content decides the format, whatever its extension.
         scale: Molecules per unit of the file's amounts. Without it, whole amounts are taken as
             counts, and others are converted by the units that the file declares.
+        strict: Refuse a file that would load with a warning.
 
     Raises:
-        ModelError: If the file is no model, needs `scale`, or uses anything that can't be
-            simulated. The message names each such element.
+        ModelError: If the file is not a model, needs `scale`, or uses anything that can't be
+            simulated. The message names the elements at fault.
 
     Example:
         ```python
@@ -35,33 +41,43 @@ def load(path: str | os.PathLike[str], *, scale: float | None = None) -> Model:
         assert dimer.species == ("X1", "X2", "X3")
         ```
     """
+    return load_with_assumptions(path, scale, strict)[0]
+
+
+def load_with_assumptions(
+    path: str | os.PathLike[str], scale: float | None, strict: bool
+) -> tuple[Model, Assumptions]:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"load() takes the path of a file, but got {path!r:.80}.")
-    given = checked_scale(scale)
+    given, assumed = checked_scale(scale), Assumptions()
     try:
-        draft = _read(read_text(path))
-        chosen = choose_scale(draft, given)
-        model = assemble(draft, chosen)
+        model = _build(_read(read_text(path), assumed), given, assumed)
+        if strict and assumed:
+            raise ModelError(
+                f"With strict=True, nothing is assumed. {assumed.summary(remedies=True)}"
+            )
     except (ModelError, RecursionError) as error:
         cause = error if isinstance(error, ModelError) else too_large()
         raise ModelError(f"{os.fspath(path)[:300]}: {cause}") from None
-    if chosen.warning:
-        warnings.warn(f"{os.fspath(path)}: {chosen.warning}", stacklevel=2)
-    return model
+    if assumed:
+        more = " `jaxleap info` lists all that was assumed." if len(assumed) > 1 else ""
+        warnings.warn(f"{os.fspath(path)}: {assumed.summary()}{more}", stacklevel=3)
+    return model, assumed
 
 
-def _read(text: str) -> Draft:
+def _read(text: str, assumed: Assumptions) -> Draft:
+    refuse_other_text(text)
     # libSBML and Antimony are slow to import, so each waits for a file that needs it.
     if text.lstrip().startswith("<"):
         from jaxleap.formats.sbml.reader import read_sbml
 
-        draft = read_sbml(text)
+        draft = read_sbml(text, assumed)
     elif is_bionetgen(text):
         draft = read_net(text)
     else:
-        from jaxleap.formats.antimony import read_antimony
+        from jaxleap.formats.antimony.reader import read_antimony
 
-        draft = read_antimony(text)
+        draft = read_antimony(text, assumed)
     if not draft.species and not draft.observables:
         last_line = text.rstrip().count("\n") + 1
         raise ModelError(
@@ -69,3 +85,13 @@ def _read(text: str) -> Draft:
             "SBML, Antimony or BioNetGen .net model."
         )
     return draft
+
+
+def _build(draft: Draft, given: float | None, assumed: Assumptions) -> Model:
+    try:
+        scale = choose_scale(draft, given, assumed)
+    except ScaleNeeded as error:
+        # Any other fault is told first, so that the scale on offer is one that loads.
+        _build(draft, error.offer, Assumptions())
+        raise
+    return assemble(draft, scale, assumed)

@@ -1,37 +1,39 @@
-"""Find the sign of an expression by trying it on many states.
+"""Try an expression on many states.
 
-Algebra can't tell that `A * (A - 1)`, `1 + sin(t)` and `1 - A / (K + A)` are never negative
-without a rule for each. If a probe misses a negative value, the run that meets it fails with
-an invalid propensity.
+This finds out how a law behaves, which decides how it is split. It proves nothing, since the
+states may miss a narrow range: that is left to `signs`.
 """
 
 import zlib
+from collections import ChainMap
 from collections.abc import Mapping
 from functools import lru_cache
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxleap.formats.signs import TINY
 from jaxleap.model.expression import Call, Expr, evaluate, symbols
 
 _STATES = 1024
 _SHARE_OF_ZEROS = 0.25
-# Stands in for a parameter that is 0, since an override or an event may switch its term on.
-_TINY = 1e-30
+
+Values = Float[np.ndarray, " states"]
 
 
 class Probe:
     """Parameters keep their values. Every other name is a count, from 0 to 1e16."""
 
-    def __init__(self, params: Mapping[str, float]) -> None:
-        self._params = {name: value or _TINY for name, value in params.items()}
+    def __init__(self, params: dict[str, float]) -> None:
+        self.params = params
 
     def is_negative(self, expression: Expr) -> bool:
         """Whether it is negative somewhere, and positive nowhere."""
-        values = self._values(expression)
+        values = self._switched_on(expression)
         return bool((values < 0).any() and not (values > 0).any())
 
     def changes_sign(self, expression: Expr) -> bool:
-        values = self._values(expression)
+        values = self._switched_on(expression)
         if not values.any() and isinstance(expression, Call):
             # A switch that is off in every state tried hides the law behind it.
             gated = expression.op in ("mul", "div", "neg", "if")
@@ -40,22 +42,27 @@ class Probe:
 
     def needs(self, expression: Expr, species: str) -> bool:
         """Whether it is 0 when `species` is absent, but not always."""
-        without = self._values(expression, absent=species)
-        return bool(without.size and not without.any() and self._values(expression).any())
+        without = self._switched_on(expression, absent=species)
+        return bool(without.size and not without.any() and self._switched_on(expression).any())
 
-    def _values(self, expression: Expr, absent: str | None = None) -> np.ndarray:
+    def values(self, expression: Expr, fixed: Mapping[str, float]) -> Values:
+        """Its value in each state, with the `fixed` values in place of the state's own."""
+        known = ChainMap(dict(fixed), self.params)
         state = {
-            name: 0.0
-            if name == absent
-            else self._params.get(name) or np.floor(_spread(name, 0, 16))
+            name: known[name] if name in known else np.floor(_spread(name, 0, 16))
             for name in symbols(expression)
         }
-        values = np.atleast_1d(evaluate(expression, state, _spread("", -4, 8)))
+        return np.broadcast_to(evaluate(expression, state, _spread("", -4, 8)), _STATES)
+
+    def _switched_on(self, expression: Expr, absent: str | None = None) -> Values:
+        """The values that are not NaN, with each parameter that is 0 just above it."""
+        fixed = {name: TINY for name in symbols(expression) if self.params.get(name) == 0}
+        values = self.values(expression, fixed if absent is None else fixed | {absent: 0.0})
         return values[~np.isnan(values)]
 
 
 @lru_cache(maxsize=1024)
-def _spread(name: str, lowest_power: int, highest_power: int) -> np.ndarray:
+def _spread(name: str, lowest_power: int, highest_power: int) -> Values:
     """Zeros and log-uniform values, the same for one name in every call."""
     random = np.random.default_rng(zlib.crc32(name.encode()))
     values = 10 ** random.uniform(lowest_power, highest_power, _STATES)

@@ -4,11 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ZERO, factors, negated, product, terms, times, total
 from jaxleap.formats.draft import Direction, Step, names_behind
+from jaxleap.formats.faults import Assumption
 from jaxleap.formats.probe import Probe
-from jaxleap.model.expression import Call, Expr, call
+from jaxleap.model.expression import Call, Expr, Number, Symbol, call
+
+_MARKED_IRREVERSIBLE = Assumption(
+    "The law is a net rate that can turn negative, so the reaction also runs backwards, although "
+    "it is marked irreversible.",
+    "Mark it reversible to confirm this.",
+)
+_INFERRED = Assumption(
+    "A backward reaction was inferred from the negative terms of the law.",
+    "Write it as a reaction of its own, or mark the reaction irreversible ('=>' in Antimony) if "
+    "it only runs forward.",
+)
 
 
 class Halves(NamedTuple):
@@ -16,24 +27,38 @@ class Halves(NamedTuple):
     backward: Expr
 
 
-def one_way_steps(step: Step, probe: Probe, observables: Mapping[str, Expr]) -> list[Step]:
-    """The step itself, or one for each direction of its law."""
-    if step.direction is Direction.FORWARD:
-        return [step]
+def one_way_steps(
+    step: Step, probe: Probe, observables: Mapping[str, Expr]
+) -> tuple[list[Step], Assumption | None]:
+    """The step itself or one for each direction of its law, and what that assumes."""
+    if step.direction is Direction.FORWARD or _is_positive_product(step.law, probe):
+        return [step], None
     splitter = _Splitter(step, probe, observables)
     halves = splitter.split(step.law)
+    if halves is None:
+        return [step], None
+    assumption: Assumption | None
     if step.direction is Direction.IRREVERSIBLE:
         # Files often mark `kf * A - kr * B` irreversible, but `k * (N - X)` truly is.
-        if halves is None or not splitter.is_plainly_net(halves):
-            return [step]
-    elif halves is None or not splitter.could_be_net(halves):
-        raise ModelError(
-            "The reaction is reversible and its law can be negative, but it can't be split into "
-            "a forward and a backward rate. Write two irreversible reactions, or mark it "
-            "irreversible (reversible=\"false\", or '=>' in Antimony) if it only runs forward."
-        )
-    backward = Step(f"{step.name} reversed", step.products, step.reactants, halves.backward)
-    return [half for half in (replace(step, law=halves.forward), backward) if half.law != ZERO]
+        if not splitter.is_plainly_net(halves):
+            return [step], None
+        assumption = _MARKED_IRREVERSIBLE
+    elif splitter.could_be_net(halves):
+        assumption = None if ZERO in halves or splitter.is_evident(halves) else _INFERRED
+    else:
+        return [step], None
+    steps = replace(step, law=halves.forward), step.reversed(halves.backward)
+    return [half for half in steps if half.law != ZERO], assumption
+
+
+def _is_positive_product(law: Expr, probe: Probe) -> bool:
+    """Most laws are, and need no probing."""
+    return law != ZERO and all(
+        base.value > 0
+        if isinstance(base, Number)
+        else isinstance(base, Symbol) and probe.params.get(base.name, 0) >= 0
+        for base, _ in factors(law)
+    )
 
 
 @dataclass(frozen=True)
@@ -65,7 +90,7 @@ class _Splitter:
     def _split_term(self, term: Expr) -> Halves:
         """A term stays whole, as `kf * A * (total - B)` must, unless it is a net law itself."""
         halves = self.split(term) if self.probe.changes_sign(term) else None
-        return halves if halves and self.is_plainly_net(halves) else self._whole(term)
+        return halves if halves and self._needs_each_side(halves) else self._whole(term)
 
     def _whole(self, term: Expr) -> Halves:
         minus_signs = sum(power for base, power in factors(term) if self.probe.is_negative(base))
@@ -76,11 +101,31 @@ class _Splitter:
         if ZERO in halves:
             return True
         produced = self.step.produced
-        read = names_behind(halves.backward, self.observables)
+        read = names_behind([halves.backward], self.observables)
         reads_products = not produced or not read.isdisjoint(produced)
         return reads_products and not self._needs_any(halves.backward, self.step.consumed)
 
     def is_plainly_net(self, halves: Halves) -> bool:
+        """Each direction needs a species that it starts from, be that a boundary species."""
+        left, right = self.step.boundary
+        return self._needs_each_side(halves) or (
+            self._needs_any(halves.forward, [*self.step.consumed, *left])
+            and self._needs_any(halves.backward, [*self.step.produced, *right])
+            and not self._needs_any(halves.backward, [name for name in left if name not in right])
+            and self.could_be_net(halves)
+        )
+
+    def is_evident(self, halves: Halves) -> bool:
+        """Whether a reversible reaction's halves leave no doubt. `-> X` at `k * (N - X)` might be
+        an exchange, or might fill `N` sites."""
+        left, right = self.step.boundary
+        sides = [*self.step.reactants, *left], [*self.step.products, *right]
+        return all(
+            not set(side).isdisjoint(names_behind([half], self.observables))
+            for half, side in zip(halves, sides, strict=True)
+        )
+
+    def _needs_each_side(self, halves: Halves) -> bool:
         return (
             self._needs_any(halves.forward, self.step.consumed)
             and self._needs_any(halves.backward, self.step.produced)

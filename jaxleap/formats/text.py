@@ -1,9 +1,13 @@
 """A file's text, however it was saved."""
 
 import codecs
+import gzip
+import io
 import os
+import zlib
 
 from jaxleap.errors import ModelError
+from jaxleap.formats.lookalikes import refuse_other_bytes
 
 MAX_BYTES = 100_000_000
 
@@ -14,15 +18,16 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b")
+_GZIP = b"\x1f\x8b"
 _END_OF_FILE = "\x1a"  # Some Windows tools append it.
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The decoded text, with Unix line ends and ordinary spaces."""
     data = _read_bytes(path)
-    if data.startswith(_ARCHIVES):
-        raise ModelError("This is a compressed archive. Unpack it, and load the model inside.")
+    if data.startswith(_GZIP):
+        data = _decompressed(data)
+    refuse_other_bytes(data)
     text = _decode(data).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
@@ -42,11 +47,25 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"Can't open this file ({cause}). Check the path.") from None
     if too_long or len(data) > MAX_BYTES:
-        raise ModelError(
-            f"The file is over the limit of {MAX_BYTES // 10**6} MB. Check that it is a model, "
-            "and remove its annotations if so."
-        )
+        raise _too_long()
     return data
+
+
+def _decompressed(packed: bytes) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(packed)).read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error):
+        raise ModelError("This gzip file is damaged or cut short. Get it again.") from None
+    if len(data) > MAX_BYTES:
+        raise _too_long()
+    return data
+
+
+def _too_long() -> ModelError:
+    return ModelError(
+        f"The file is over the limit of {MAX_BYTES // 10**6} MB. Check that it is a model, and "
+        "remove its annotations if so."
+    )
 
 
 def _decode(data: bytes) -> str:

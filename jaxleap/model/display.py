@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxleap.model import start
+from jaxleap.model.event import Rule
 from jaxleap.model.expression import Expr, Symbol, call
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.reaction import Channel
@@ -47,10 +48,14 @@ def model_page(model: "Model", whole: bool = False) -> Page:
         table(["Species", "Initial count"], network.species, value),
         table(["Parameter", "Value"], network.parameters, value),
         table(["Observable", "Value"], list(observables), lambda n: [n, render(observables[n])]),
-        table(["Event"], network.rules, lambda rule: [str(rule)]),
+        table(["Event"], network.rules, lambda rule: [_event(rule)]),
     ]
     species = counted(len(network.species), "species", "species")
     return Page(f"Model of {species} and {counted(len(network.channels), 'reaction')}", (), tables)
+
+
+def _event(rule: Rule) -> str:
+    return str(rule) if rule.priority is None else f"{rule} (priority {render(rule.priority)})"
 
 
 def _propensity(model: "Model", channel: Channel) -> str:

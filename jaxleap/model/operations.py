@@ -37,6 +37,14 @@ def _gamma(xp: Any, x: Any) -> Any:
 
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 
+# File readers label parts of expressions with these, which change no value.
+MARKERS = (
+    "at_execution",  # A part of an event's assignment that is never read at the trigger.
+    "guard",  # An operation that the reader put around its first argument.
+    "backward",  # The propensity of a reaction that the reader added, for where a law is negative.
+)
+INTERNAL = (*MARKERS, "limit")  # These can't be typed, and are shown as their first argument.
+
 _UNARY = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "trunc", "round")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
@@ -51,8 +59,11 @@ OPERATIONS: dict[str, Operation] = {
     "mod": _same("mod", 2),  # Takes the divisor's sign.
     "rem": _same("fmod", 2),  # Takes the dividend's sign.
     "ln": _same("log"),
-    # Marks a part of an event's assignment that is never taken from the time of the trigger.
-    "at_execution": Operation(1, lambda xp, x: x),
+    **dict.fromkeys(MARKERS, Operation(1, lambda xp, x: x)),
+    # A file's law, or its `limit` where it is NaN and a `divisor` is 0.
+    "limit": Operation(
+        3, lambda xp, law, limit, divisor: xp.where((law != law) & (divisor == 0), limit, law)
+    ),
     "gamma": Operation(1, _gamma),
     "factorial": Operation(1, lambda xp, x: xp.round(_gamma(xp, x + 1))),
     "if": Operation(3, lambda xp, test, yes, no: xp.where(test != 0, yes, no)),

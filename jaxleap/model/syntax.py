@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from jaxleap.errors import ModelError
 from jaxleap.model.expression import MAX_DEPTH, Call, Expr, Number, Symbol, call, fold, too_large
-from jaxleap.model.operations import COMPARISONS
+from jaxleap.model.operations import COMPARISONS, INTERNAL
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -99,7 +99,11 @@ class _Parser:
         if not self.accept("("):
             return Symbol(token)
         args = self.arguments(depth)
-        return self.functions[token](*args) if token in self.functions else Call(token, args)
+        if token in self.functions:
+            return self.functions[token](*args)
+        if token in INTERNAL:
+            raise ModelError(f"Unknown function {token!r}. Write it out with the built-in ones.")
+        return Call(token, args)
 
     def arguments(self, depth: int) -> tuple[Expr, ...]:
         found: list[Expr] = []
@@ -146,7 +150,7 @@ def _render_call(node: Call, args: list[tuple[int, str]]) -> tuple[int, str]:
 
     if node.op == "time":
         return _ATOM, "t"
-    if node.op == "at_execution":
+    if node.op in INTERNAL:
         return args[0]
     if node.op == "neg":
         # A sign commutes with products and quotients, but not with remainders.

@@ -13,3 +13,18 @@ def load(tmp_path):
         return jl.load(path, **options)
 
     return write_and_load
+
+
+@pytest.fixture
+def load_assuming(load):
+    """Loads a model that needs an assumption: it warns once, and is refused if strict."""
+
+    def warned_and_refused(content, assumption, **options):
+        with pytest.raises(jl.ModelError, match=f"strict=True.*{assumption}"):
+            load(content, strict=True, **options)
+        with pytest.warns(UserWarning, match=assumption) as caught:
+            model = load(content, **options)
+        assert len(caught) == 1
+        return model
+
+    return warned_and_refused

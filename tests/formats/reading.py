@@ -24,7 +24,7 @@ def propensities(model, t=0.0, **counts):
         else:
             value = _rate(model, channel.rate)
             value *= math.prod(math.comb(state[name], n) for name, n in channel.reactants)
-        found[channel.equation] = float(value)
+        found[channel.equation] = found.get(channel.equation, 0) + float(value)
     return found
 
 

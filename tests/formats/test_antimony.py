@@ -1,6 +1,7 @@
 import pytest
 
 import jaxleap as jl
+from jaxleap.formats.antimony import reader
 from tests.formats.reading import is_mass_action, observed, propensities
 
 
@@ -28,6 +29,67 @@ def test_species_in_a_compartment_are_concentrations(load):
 def test_submodels_are_flattened(load):
     model = load("model cell()\n X => ; X; X = 5\nend\nmodel *pair()\n a: cell(); b: cell()\nend")
     assert list(model.initial.values()) == [5, 5]
+
+
+def doubling(levels):
+    models = [f"model m{i + 1}()\n a: m{i}(); b: m{i}()\nend" for i in range(levels)]
+    return "\n".join(["model m0()\n X => ; X; X = 5\nend", *models])
+
+
+def test_submodels_that_multiply_out_are_refused_before_translation(load):
+    assert len(load(doubling(3)).species) == 8
+    one_line = doubling(26).replace("model m", "module\tm").replace("\n", ";")
+    chain = doubling(60).replace("; b:", "# b:")
+    for text in (doubling(26), one_line, chain):
+        with pytest.raises(jl.ModelError, match=r"submodels of 'm\d+'.*give a flat model"):
+            load(text)
+
+
+LONG = """
+    function hill(x, n)
+        x^n / (1 + x^n)
+    end
+    model *cell()
+        {}
+        J: A + 2 $S -> B; k * A * E - hill(B, 2) / V  # A => Z; 1
+        => D; 1e-1 * exp(-time) * Time; D = 3
+        D + D => ; pi * D
+        species E = 1; compartment V = 2; A in V; A = 4; k = 1; S = 3; Time = 2
+    end
+    cell is "A cell"
+"""
+
+
+@pytest.mark.parametrize(
+    ("extra", "is_direct"),
+    [
+        ("", True),
+        ("const species A; species $B; const D", True),
+        ("compartment W; B in W; W = 3; D has mole", True),
+        ("substanceOnly species A", False),
+        ("flux := J", False),
+        ("A = 5; B => ; B", False),
+        ("B => ; \\\n B", False),
+    ],
+)
+def test_long_reaction_list_reads_as_the_library_reads_it(load, monkeypatch, extra, is_direct):
+    expected, translated, translate = load(LONG.format(extra)), [], reader._translate
+    monkeypatch.setattr(reader, "FEW_REACTIONS", 0)
+    monkeypatch.setattr(
+        reader, "_translate", lambda text: translate(translated.append(text) or text)
+    )
+    model = load(LONG.format(extra))
+    assert ("D + D" not in translated[0]) == is_direct
+    assert (model._network, model.initial, model.params) == (
+        expected._network,
+        expected.initial,
+        expected.params,
+    )
+
+
+def test_too_many_reactions_for_the_library_are_refused(load):
+    with pytest.raises(jl.ModelError, match="Over 10,000 reactions"):
+        load("A = 1; A => ; A\n" * 10_001)
 
 
 @pytest.mark.parametrize(

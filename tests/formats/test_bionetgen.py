@@ -63,6 +63,27 @@ def test_expressions(load):
     assert (model.initial["A()"], drift(model, t=2.0)["A()"]) == (8, 3)
 
 
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("if(0.3,100,1)", 1),
+        ("if(0.5,100,1)+if(0.6,10,0)+if(-1,1000,0)", 11),
+        ("if(k>1,100,1)", 100),
+        ("(0.3&&k)+(0||0.3)", 2),
+        ("(k~=3)+~(k>K)", 2),
+        ("(4*_pi())*(k^2)+_e()", 16 * math.pi + math.e),
+    ],
+)
+def test_conventions_of_the_simulator(load, formula, expected):
+    model = load(net("0 1 f", functions=[f"f() {formula}"]))
+    assert drift(model)["A()"] == pytest.approx(expected)
+
+
+def test_rate_that_turns_negative_runs_backwards(load_assuming):
+    model = load_assuming(net("0 1 f", functions=["f() K-Atot"]), "'R1'.*runs backwards")
+    assert propensities(model) == {"0 -> A()": 0, "A() -> 0": 5}
+
+
 def test_species_that_shares_its_name_with_a_group(load):
     model = load(net("1 2 k", species=["Atot 6", "@cell::$B() 1"]))
     assert (model.species, observed(model, "Atot")) == (("Atot()", "@cell::B()"), 6)
@@ -85,7 +106,7 @@ def test_species_that_shares_its_name_with_a_group(load):
         (net("1 2 k").partition("end reactions")[0], "breaks off at line 14"),
         (net("1 2 k").partition("begin reactions")[0], "line 12 with no reactions block"),
         (net("1 2 k") + "begin events\nend events", "'begin events' at line 21"),
-        ("begin model\nbegin reaction rules\nA() -> 0 k\nend reaction rules", "generate_network"),
+        ("begin model\nbegin reaction rules\nA() -> 0 k\nend reaction rules", "is a BNGL.*gener"),
     ],
     ids=lambda value: "" if "\n" in value else value,
 )

@@ -2,8 +2,10 @@
 
 import codecs
 import gzip
+import io
 import subprocess
 import sys
+import zipfile
 
 import pytest
 
@@ -31,8 +33,17 @@ SAVED = {
     "old mac": lambda text: text.replace("\n", "\r"),
     "blank lines first": lambda text: "\n \n" + text,
     "tabs": lambda text: text.replace(" ", "\t"),
+    "gzip": lambda text: gzip.compress(text.encode()),
     "no last line end": lambda text: text.rstrip(),
 }
+
+
+def zipped(*names):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as archive:
+        for name in names:
+            archive.writestr(name, "")
+    return packed.getvalue()
 
 
 @pytest.mark.parametrize("saved", SAVED)
@@ -47,12 +58,23 @@ def test_any_encoding_and_name_give_the_same_model(load, form, saved):
     [
         ("", "line 1 without defining any species"),
         ("time,A\n0,10\n", "neither SBML nor.*line 1"),
-        ("\n<html><body>Not found</body></html>", "not SBML.*<html> at line 2"),
+        ("\n<svg></svg>", "not SBML.*<svg> at line 2"),
+        ("\n<html><body>Not found<br></body></html>", "web page.*Raw link"),
+        ("<!-- <sbml> --><!DOCTYPE html>\n<meta charset=utf-8>", "web page"),
+        ('<?xml version="1.0"?><!-- c --><COPASI versionMajor="4"/>', "COPASI.*Export SBML"),
+        ("<sedML/>", "SED-ML.*model file"),
+        ('<model xmlns="http://www.cellml.org/cellml/1.0#"/>', "CellML"),
+        ("version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
+        ('{"reactions": []}', "JSON"),
+        (b"%PDF-1.7\n", "PDF"),
+        (zipped("manifest.xml", "a.sedml", "cell.xml"), "COMBINE.*Unpack.*inside: 'cell.xml'.$"),
+        (zipped("cell.xml")[:40], "zip archive"),
+        (gzip.compress(b"cell.xml".ljust(257, b"\0") + b"ustar"), "archive. Unpack it"),
         ("\n".join(MODELS["sbml"].split("\n")[:7]), "broken at line 7"),
         (b"\x89PNG\r\n\x1a\n\0\0\0", "binary data at line 3"),
-        (gzip.compress(b"A => ; A"), "Unpack it"),
+        (gzip.compress(b"A => ; A")[:-9], "damaged or cut short"),
     ],
-    ids=range(6),
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
 )
 def test_file_that_is_no_model(load, content, message):
     with pytest.raises(jl.ModelError, match=f"model: .*{message}"):
@@ -81,6 +103,11 @@ def test_huge_file_is_refused(tmp_path):
         file.truncate(MAX_BYTES + 1)
     with pytest.raises(jl.ModelError, match="limit of 100 MB"):
         jl.load(path)
+
+
+def test_gzip_file_that_unpacks_to_too_much_is_refused(load):
+    with pytest.raises(jl.ModelError, match="limit of 100 MB"):
+        load(gzip.compress(bytes(10**6)) * 101)
 
 
 @pytest.mark.parametrize(

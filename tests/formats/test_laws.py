@@ -4,11 +4,11 @@ import math
 
 import pytest
 
-import jaxleap as jl
 from tests.formats.reading import drift, is_mass_action, propensities
 from tests.formats.writing import compartment, function, parameter, reaction, rule, sbml, species
 
 AMOUNTS = (species("A", 5), species("B", 3), species("E", 2))
+BOUNDARY = species("S", 4, boundaryCondition=True)
 CONSTANTS = (parameter("k", 7), parameter("kr", 11), parameter("off", 0))
 
 
@@ -29,13 +29,11 @@ def with_law(equation, law, *more):
         ("3 A -> B", "A * (A - 2) * (A - 1)", {"3 A -> B": 60}),
         ("A <-> B", "k * A * (1 - 2 * off)", {"A -> B": 35}),
         ("A <-> B", "k * A - kr * B", {"A -> B": 35, "B -> A": 33}),
-        ("A -> B", "k * A - kr * B", {"A -> B": 35, "B -> A": 33}),
         ("A <-> B", "-(cell * (kr * B + -1 * k * A))", {"A -> B": 35, "B -> A": 33}),
         ("A <-> B", "k * A - off * B", {"A -> B": 35, "B -> A": 0}),
         ("A <-> B", "k * A + (-kr) * B", {"A -> B": 35, "B -> A": 33}),
         ("A <-> B", "k * A * (1 - B / (A * 2))", {"A -> B": 35, "B -> A": 10.5}),
         ("A <-> B", "-kr * B", {"B -> A": 33}),
-        ("A <->", "k * A - kr", {"A -> 0": 35, "0 -> A": 11}),
         ("2 A <-> B", "k * A * (A - 1) / 2 - kr * B", {"2 A -> B": 70, "B -> 2 A": 33}),
     ],
 )
@@ -51,18 +49,14 @@ def test_mass_action_is_recognised(load, equation, law, expected):
         ("2 A -> B", "k * A * A", {"2 A -> B": 175}),
         ("2 A -> B", "k * A^2 / 2", {"2 A -> B": 87.5}),
         ("2 A -> B", "k * A", {"2 A -> B": 35}),
-        ("2 A -> B", "A * (A - 2)", {"2 A -> B": 15}),
         ("A -> B", "k", {"A -> B": 7}),
         ("A -> B", "k * A / E", {"A -> B": 17.5}),
         ("A -> B", "k * A * (time + 1)", {"A -> B": 35}),
         ("A -> 2 A", "kr + k * A", {"0 -> A": 46}),
-        ("-> A", "k * (100 - A)", {"0 -> A": 665}),
-        ("A -> 2 A", "A * (1 - A / 10)", {"0 -> A": 2.5}),
         ("<-> A", "k * (1 + sin(time))", {"0 -> A": 7}),
         ("<-> A", "k * (1 - A / (5 + A))", {"0 -> A": 3.5}),
         ("A <-> B", "piecewise(A - B, A > B, 0)", {"A -> B": 2}),
         ("A <-> B", "(k * A - kr * B) / (2 + A + B)", {"A -> B": 3.5, "B -> A": 3.3}),
-        ("A <-> B", "k * A * (10 - B) - kr * B", {"A -> B": 245, "B -> A": 33}),
         ("A <-> B", "k * (A - B) + E * (A - 2 * B)", {"A -> B": 45, "B -> A": 33}),
         ("A <-> B", "piecewise(A - B, time < 9, 0)", {"A -> B": 5, "B -> A": 3}),
         ("A <-> B", "piecewise(A - B, off > 1, 0)", {"A -> B": 0, "B -> A": 0}),
@@ -75,11 +69,25 @@ def test_other_laws_are_used_as_written(load, equation, law, expected):
 
 
 @pytest.mark.parametrize(
-    "law", ["k * ln(A / B)", "(A - B)^3", "(9 - B) * (5 - B)", "k * A * (1 - E / 9)", "A * (9 - B)"]
+    ("equation", "law", "assumption", "expected"),
+    [
+        ("A -> B", "k * A - kr * B", "marked irreversible", {"A -> B": 35, "B -> A": 33}),
+        ("A -> S", "k * A - kr * S", "marked irreversible", {"A -> 0": 35, "S -> A + S": 44}),
+        ("S -> A", "k * (S - A)", "marked irreversible", {"S -> A + S": 28, "A -> 0": 35}),
+        ("A <->", "k * A - kr", "backward reaction was inferred", {"A -> 0": 35, "0 -> A": 11}),
+        ("<-> A", "E * (5 - A)", "was inferred", {"E -> A + E": 10, "E + A -> E": 10}),
+    ],
 )
-def test_reversible_law_that_cannot_be_split_is_refused(load, law):
-    with pytest.raises(jl.ModelError, match=r"reaction 'R'.*can't be split.*irreversible"):
-        load(with_law("A <-> B", law))
+def test_doubtful_net_law_is_split_with_a_warning(
+    load_assuming, equation, law, assumption, expected
+):
+    model = load_assuming(with_law(equation, law, BOUNDARY), assumption)
+    assert propensities(model) == pytest.approx(expected)
+
+
+def test_reversible_law_with_a_boundary_species_is_split_without_a_warning(load):
+    model = load(with_law("A <-> S", "k * A - kr * S", BOUNDARY))
+    assert propensities(model) == {"A -> 0": 35, "S -> A + S": 44}
 
 
 def test_law_is_seen_through_functions_and_rules(load):
@@ -98,9 +106,9 @@ def test_volume_and_scale_enter_a_second_order_rate(load):
     assert is_mass_action(model)
 
 
-def test_one_unit_less_is_not_one_molecule_less(load):
-    model = load(with_law("2 A -> B", "A * (A - 1)"), scale=10)
-    assert propensities(model) == pytest.approx({"2 A -> B": 10 * 5 * 4})
+def test_one_unit_less_is_not_one_molecule_less(load_assuming):
+    model = load_assuming(with_law("2 A -> B", "A * (A - 1)"), "runs backwards", scale=10)
+    assert propensities(model) == pytest.approx({"2 A -> B": 10 * 5 * 4, "B -> 2 A": 0})
 
 
 @pytest.mark.parametrize(("law", "expected"), [("k * S", 0), ("k", 7), ("k * exp(S)", 7)])
@@ -129,7 +137,7 @@ def test_boundary_species_is_neither_used_up_nor_needed(load, law, expected):
         ("plus() + times() + and() + or()", 2),
         ("avogadro / 1e23", 6.02214179),
         ("delay(A, 0)", 5),
-        ("A - (B - E) - -1 + (A - 1) * 2", 13),
+        ("A - (E - 1) - -1 + (A - 1) * 2", 13),
         ("1000" + " - E" * 400, 200),
         ('<cn type="rational">1<sep/>4</cn>', 0.25),
         (f"<apply><plus/>{'<ci>A</ci>' * 5000}</apply>", 25000),

@@ -1,6 +1,7 @@
 """The readers against other people's files and time courses."""
 
 import contextlib
+import warnings
 
 import numpy as np
 import pytest
@@ -76,7 +77,9 @@ def test_biomodel_loads_or_says_why_not(number):
     with outcome:
         model = jl.load(biomodel(number))
     if number not in REFUSED:
-        model = jl.load(biomodel(number), scale=1e4) if number in NEED_SCALE else model
+        if number in NEED_SCALE:
+            with warnings.catch_warnings(action="ignore"):
+                model = jl.load(biomodel(number), scale=1e4)
         assert np.isfinite(list(drift(model).values())).all()
 
 

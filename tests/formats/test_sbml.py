@@ -64,10 +64,9 @@ def test_mixed_units_ask_for_scale(load):
         load(sbml(unit("mmol", "mole", -3), *mixed))
 
 
-@pytest.mark.parametrize(("scale", "fault"), [(100, "'X'.*rounds to 0"), (1e16, r"'A'.*2\^53")])
-def test_scale_that_does_not_fit_is_refused(load, scale, fault):
-    with pytest.raises(jl.ModelError, match=fault):
-        load(sbml(A, species("X", 0.001)), scale=scale)
+def test_scale_that_does_not_fit_is_refused(load):
+    with pytest.raises(jl.ModelError, match=r"'A'.*2\^53.*scale=100000 gives 100 to 1,000,000 "):
+        load(sbml(A, species("X", 0.001)), scale=1e16)
 
 
 @pytest.mark.parametrize("scale", [0, -1, float("nan"), float("inf"), "big", True, [1, 2]])
@@ -129,13 +128,14 @@ def test_stoichiometries_add_up_and_may_be_negative(load):
     assert propensities(model) == {"2 A + B -> 0": 3}
 
 
-def test_events_keep_their_options_and_fire_by_priority(load):
+def test_events_keep_their_options_and_priorities(load):
     low = event("A < 3", {"A": "9"}, "low", priority="1", initialValue=False, from_trigger=False)
     high = event("time > 1", {"A": "7"}, "high", "0", priority="1 + 1", persistent=False)
-    first, second = load(sbml(A, low, high))._network.rules
+    second, first = load(sbml(A, low, high))._network.rules
     options = [(r.fires_at_start, r.persistent, r.values_from_trigger) for r in (first, second)]
     assert (str(first), str(second)) == ("when t > 1: A = 7", "when A < 3: A = 9")
     assert options == [(False, False, True), (True, True, False)]
+    assert (first.priority.value, second.priority.value) == (2, 1)
 
 
 def test_event_reads_and_sets_concentrations(load):
@@ -147,7 +147,6 @@ def test_event_reads_and_sets_concentrations(load):
     assert evaluate(dilution.assignments[0][1], at[2]) == 33
 
 
-TIED = [event("A < 3", {"A": value}, f"E{value}", priority="1") for value in "12"]
 LOOP = parameter("p"), parameter("q"), rule("p", "q"), rule("q", "p")
 
 
@@ -170,12 +169,9 @@ LOOP = parameter("p"), parameter("q"), rule("p", "q"), rule("q", "p")
         ([reaction("A ->", "f(A, 1)"), function("f", "lambda(x, x)")], "'f' can't take 2"),
         ([DECAY, rule("A", "3")], "A rule sets 'A'"),
         ([event("time > 1", {"A": "1"}, delay="2")], "event 'E'.*delay"),
-        ([event("time > 1", {"A": "1"}, priority="A")], "event 'E'.*priority can change"),
         ([event("time > 1", {"Z": "1"})], "event 'E'.*'Z' is no species"),
-        (TIED, "event 'E1' and event 'E2'.*random order"),
         (LOOP, "circle"),
-        ([species("B")], "'B' has no initial value"),
-        ([species("B", -1)], "'B' is -1"),
+        ([species("B", -1)], "'B'.* is -1"),
         ([parameter("A", 1)], "parameter 'A'.*same id"),
         ([parameter("k", "1,5")], "invalid at line [0-9]+"),
     ],

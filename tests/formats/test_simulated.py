@@ -36,6 +36,21 @@ def test_net_reversible_law_keeps_its_noise(load):
     assert not follows(np.full(N, 50), stats.binom(100, 0.5))  # Where the whole law would end.
 
 
+def test_laws_that_turn_negative_or_undefined_run_on(load_assuming):
+    model = load_assuming(
+        """=> X; X * (1 - X / 5000); X = 9000
+        A => $B; 8 * (A - B); A = 50; B = 30
+        => Full; 20 * (5 - Full)
+        => Made; (1 + time) * G / (G + H); G => ; 1000 * G; H => ; 1000 * H; G = 0; H = 1""",
+        "backwards",
+    )
+    counts = final_counts(model, 1.0)
+    logistic = 5000 / (1 - 4 / 9 * math.exp(-1))
+    assert abs(counts["X"].mean() - logistic) < 5 * counts["X"].std() / math.sqrt(N)
+    assert follows(counts["A"], stats.poisson(30))
+    assert (counts["Full"] == 5).all() and (counts["Made"] == 0).all()
+
+
 def test_transport_between_volumes(load):
     a = species("A", initialConcentration=50, hasOnlySubstanceUnits=False)
     b = species("B", initialConcentration=0, hasOnlySubstanceUnits=False, compartment="outside")

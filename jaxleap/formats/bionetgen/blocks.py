@@ -49,6 +49,11 @@ def read_blocks(text: str) -> dict[str, list[Line]]:
             blocks.setdefault(name, []).extend(_body(lines, name, last))
         elif not _SETTING.fullmatch(line.text):
             strays.append(line)
+    if "reactions" not in blocks and ("reaction rules" in blocks or "seed species" in blocks):
+        raise ModelError(
+            "This is a BNGL model, which has rules but no network. Run BioNetGen on it with the "
+            "action generate_network(), and load the .net file that it writes."
+        )
     if "reactions" not in blocks:
         raise ModelError(
             f"The file ends at line {last} with no reactions block. If it is cut short, get it "

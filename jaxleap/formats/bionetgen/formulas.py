@@ -5,7 +5,17 @@ from collections.abc import Callable, Collection
 from functools import partial
 
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.expression import TIME, Expr, Number, Symbol, call, substitute, symbols
+from jaxleap.model.expression import (
+    LOGICAL,
+    TIME,
+    Call,
+    Expr,
+    Number,
+    Symbol,
+    call,
+    substitute,
+    symbols,
+)
 from jaxleap.model.syntax import parse
 
 _CONSTANTS: dict[str, Expr] = {"_pi": Number(math.pi), "_e": Number(math.e), "time": TIME}
@@ -21,6 +31,8 @@ class Formulas:
             "sum": partial(call, "add"),
             "avg": lambda *args: call("div", call("add", *args), len(args)),
             "rint": _nearest_whole,
+            "if": _choice,
+            **{name: partial(_constant, name) for name in ("_pi", "_e")},
             **{name: partial(_reference, name) for name in names if name != "time"},
         }
         self._read: dict[str, Expr] = {}  # Thousands of reactions share a few rates.
@@ -33,7 +45,7 @@ class Formulas:
     def _parse(self, text: str) -> Expr:
         if "tfun(" in text.lower():
             raise ModelError("A table function is not supported. Write it with if().")
-        expression = substitute(parse(text, self._functions), self._constants)
+        expression = substitute(parse(text.replace("~", "!"), self._functions), self._constants)
         for name in symbols(expression):
             if name not in self._names:
                 raise ModelError(f"Unknown name {name!r}. {suggestion(name, self._names)}")
@@ -43,6 +55,19 @@ class Formulas:
 def _reference(name: str, *args: Expr) -> Expr:
     """With arguments, it is a built-in function that shares its name, as `gamma` may."""
     return call(name, *args) if args else Symbol(name)
+
+
+def _constant(name: str, *args: Expr) -> Expr:
+    if args:
+        raise ModelError(f"The constant {name!r} takes no argument. Write {name}().")
+    return _CONSTANTS[name]
+
+
+def _choice(*args: Expr) -> Expr:
+    """BioNetGen's simulator takes a test to hold if it is over 0.5, rather than not 0."""
+    test, *branches = call("if", *args).args
+    is_logical = isinstance(test, Call) and test.op in LOGICAL
+    return call("if", test if is_logical else call("guard", call("gt", test, 0.5)), *branches)
 
 
 def _nearest_whole(*args: Expr) -> Expr:

@@ -10,6 +10,7 @@ from typing import Any
 from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, ZERO
 from jaxleap.formats.sbml.library import libsbml
+from jaxleap.formats.sbml.markup import STAND_INS
 from jaxleap.model.expression import (
     MAX_DEPTH,
     TIME,
@@ -20,9 +21,6 @@ from jaxleap.model.expression import (
     substitute,
     too_large,
 )
-
-# How Level 2 tools mark a function that stands in for a random draw or a derivative.
-_STAND_INS = ("sbml.org/annotations/distribution", "wikipedia.org/wiki/Derivative")
 
 
 class MathReader:
@@ -75,7 +73,7 @@ class MathReader:
         function = self._definitions.get(name)
         if function is None or function.getBody() is None:
             raise ModelError(f"The function {name!r} is not defined. Add its definition.")
-        if any(mark in function.getAnnotationString() for mark in _STAND_INS):
+        if any(mark in function.getAnnotationString() for mark in STAND_INS):
             raise ModelError(
                 f"The function {name!r} stands for a random draw or a derivative, which can't be "
                 "simulated. Write the model without it."

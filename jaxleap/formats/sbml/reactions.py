@@ -1,6 +1,5 @@
 """An SBML reaction's stoichiometry and law."""
 
-import math
 from collections import defaultdict
 from typing import Any
 
@@ -28,7 +27,11 @@ def read_reaction(reaction: Any, scope: Scope) -> Step:
         products[name] -= shift
     law = times(on_law, scope.resolve(scope.statements.laws[reaction.getId()]))
     direction = Direction.REVERSIBLE if reaction.getReversible() else Direction.IRREVERSIBLE
-    return Step(reaction.getId(), reactants, products, law, direction)
+    boundary = (
+        [r.getSpecies() for r in reaction.getListOfReactants() if r.getSpecies() not in left],
+        [r.getSpecies() for r in reaction.getListOfProducts() if r.getSpecies() not in right],
+    )
+    return Step(reaction.getId(), reactants, products, law, direction, boundary=boundary)
 
 
 def _side(references: Any, scope: Scope) -> Side:
@@ -56,8 +59,6 @@ def _stoichiometry(reference: Any, scope: Scope) -> float:
         return scope.freeze(scope.resolve(Symbol(reference.getId())), what)
     if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
         return scope.freeze(scope.read(reference.getStoichiometryMath()), what)
-    if math.isnan(reference.getStoichiometry()):
-        raise ModelError(f"{what} is missing. Give it a whole number.")
     return reference.getStoichiometry() / reference.getDenominator()
 
 

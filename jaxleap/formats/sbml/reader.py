@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from jaxleap.formats.draft import Draft
-from jaxleap.formats.faults import Faults
+from jaxleap.formats.draft import Draft, names_behind
+from jaxleap.formats.faults import Assumption, Assumptions, Faults
 from jaxleap.formats.sbml.document import find_unsupported, label, parse_document
 from jaxleap.formats.sbml.events import read_events
 from jaxleap.formats.sbml.reactions import read_reaction
@@ -14,16 +15,22 @@ from jaxleap.formats.sbml.statements import Statements
 from jaxleap.formats.sbml.units import species_unit
 from jaxleap.model.expression import Expr, Number, symbols
 
+_UNREAD = Assumption(
+    "It has no value, but no reaction or event reads it. What is worked out from it is NaN.",
+    "Give it a value.",
+)
+_SET_LATER = Assumption("It has no value until an event sets it, and starts at 0.", "Give it one.")
 
-def read_sbml(text: str) -> Draft:
-    document = parse_document(text)
-    return read_model(document.getModel())
+
+def read_sbml(text: str, assumed: Assumptions) -> Draft:
+    document = parse_document(text, assumed)
+    return read_model(document.getModel(), assumed)
 
 
-def read_model(model: Any) -> Draft:
+def read_model(model: Any, assumed: Assumptions) -> Draft:
     faults = Faults()
     find_unsupported(model, faults)
-    statements = Statements(model, faults)
+    statements = Statements(model, faults, assumed)
     scope = Scope(model, statements)
     steps = []
     for reaction in model.getListOfReactions():
@@ -37,10 +44,10 @@ def read_model(model: Any) -> Draft:
 
     formulas = [*species.values(), *params.values(), *observables.values()]
     formulas += [step.law for step in steps]
-    formulas += [e for rule in events for e in (rule.when, *dict(rule.assignments).values())]
+    formulas += [e for rule in events for e in rule.expressions]
     unread_references = statements.references - set(symbols(*formulas))
     frozen = {name: Number(v) for name, v in scope.frozen.items() if name not in unread_references}
-    return Draft(
+    draft = Draft(
         species,
         params,
         observables | frozen,
@@ -49,6 +56,7 @@ def read_model(model: Any) -> Draft:
         events,
         frozenset(species_unit(model, statements.species[name]) for name in species),
     )
+    return _without_undefined(draft, statements)
 
 
 def _rules(scope: Scope, faults: Faults) -> dict[str, Expr]:
@@ -69,7 +77,7 @@ def _initial_values(names: Iterable[str], scope: Scope, faults: Faults) -> dict[
 
 
 def _parameters(scope: Scope, faults: Faults) -> dict[str, Expr]:
-    """One that has no value, as many a compartment doesn't, is a fault only if it is read."""
+    """One that has no value, as many a compartment doesn't, is left out unless it is read."""
     statements = scope.statements
     assigned = [name for name in statements.numbers if name in statements.initial]
     _initial_values(assigned, scope, faults)  # Completes `scope.used`.
@@ -81,3 +89,28 @@ def _parameters(scope: Scope, faults: Faults) -> dict[str, Expr]:
         or not (math.isnan(value) or name in statements.references)
     ]
     return _initial_values(wanted, scope, faults)
+
+
+def _without_undefined(draft: Draft, statements: Statements) -> Draft:
+    """A parameter that is NaN is a fault only if a reaction, an event or an amount reads it."""
+    undefined = [name for name in draft.params if math.isnan(draft.start[name])]
+    if not undefined:
+        return draft
+    roots = [step.law for step in draft.steps if step.consumed or step.produced]
+    roots += [*draft.species.values(), *(e for rule in draft.events for e in rule.expressions)]
+    needed = names_behind(roots, draft.params | draft.observables)
+    assigned = {name for rule in draft.events for name, _ in rule.assignments}
+    params, observables, faults = dict(draft.params), dict(draft.observables), Faults()
+    for name in undefined:
+        element = statements.labels[name]
+        if name in needed and statements.is_unset(name):
+            faults.add(element, f"{name!r} has no initial value. Give it one.")
+        elif name in assigned and name not in needed:
+            params[name] = Number(0.0)
+            statements.assumed.add(element, _SET_LATER)
+        elif name not in needed:
+            del params[name]
+            observables[name] = Number(math.nan)
+            statements.assumed.add(element, _UNREAD)
+    faults.raise_if_any()
+    return replace(draft, params=params, observables=observables)

@@ -57,7 +57,7 @@ class _Screen:
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         name = tag.rpartition(" ")[2]
-        inert = self.open[-1].inert or name in ("annotation", "notes", *_HARMLESS)
+        inert = self.open[-1].inert or name in ("annotation", *_HARMLESS)
         if len(self.open) == 1:
             self.read_root(name, attributes)
         elif self.required and not inert:

@@ -5,10 +5,16 @@ from typing import Any
 
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.formats.algebra import ZERO
-from jaxleap.formats.faults import Faults
+from jaxleap.formats.faults import Assumption, Assumptions, Faults
 from jaxleap.formats.sbml.document import label
 from jaxleap.formats.sbml.mathml import MathReader
-from jaxleap.model.expression import Expr, Number, symbols
+from jaxleap.model.expression import TIME, Expr, Number, substitute, symbols
+
+# Some tools write these as plain names, without declaring them.
+_UNDECLARED: dict[str, Expr] = {**dict.fromkeys(("time", "Time", "t"), TIME), "pi": Number(math.pi)}
+_BUILT_IN = Assumption("It is not declared, and is taken as the built-in one.", "Declare it.")
+_NO_STOICHIOMETRY = Assumption("A stoichiometry is missing, and is taken as 1.", "State it.")
+_NO_LAW = Assumption("It has no kinetic law, and never fires.", "Give it one, or remove it.")
 
 
 class Statements:
@@ -24,8 +30,8 @@ class Statements:
         laws: Kinetic laws, by reaction.
     """
 
-    def __init__(self, model: Any, faults: Faults) -> None:
-        self._faults = faults
+    def __init__(self, model: Any, faults: Faults, assumed: Assumptions) -> None:
+        self._faults, self.assumed = faults, assumed
         self._math = MathReader(model)
         self.labels: dict[str, str] = {}
         self.species = {self._declare(s.getId(), s): s for s in model.getListOfSpecies()}
@@ -40,15 +46,27 @@ class Statements:
             self._declare_reaction(reaction)
         self.initial = self._assignments(model.getListOfInitialAssignments())
         self.rules = self._assignments([r for r in model.getListOfRules() if r.isAssignment()])
+        for reaction in model.getListOfReactions():
+            self._default_stoichiometries(reaction)
+        self._has_laws = any(map(_has_law, model.getListOfReactions()))
         self.laws = {r.getId(): self._law(r) for r in model.getListOfReactions()}
 
     def read(self, element: Any, renamed: dict[str, str] | None = None) -> Expr:
         """An element's formula."""
         expression = self._math.read(element.getMath(), renamed)
         for name in symbols(expression):
-            if name not in self.labels:
+            if name in _UNDECLARED and name not in self.labels:
+                self.assumed.add(f"the name {name!r}", _BUILT_IN)
+                expression = substitute(expression, {name: _UNDECLARED[name]})
+            elif name not in self.labels:
                 raise ModelError(f"Unknown name {name!r}. {suggestion(name, self.labels)}")
         return expression
+
+    def is_unset(self, name: str) -> bool:
+        """Whether the file gives a compartment, parameter or stoichiometry no value at all."""
+        return (
+            math.isnan(self.numbers[name]) and name not in self.initial and name not in self.rules
+        )
 
     def check_target(self, name: str) -> None:
         if name not in self.species and name not in self.numbers:
@@ -75,6 +93,15 @@ class Statements:
                 self.references.add(self._declare(reference.getId(), reference))
                 self.numbers[reference.getId()] = reference.getStoichiometry()
 
+    def _default_stoichiometries(self, reaction: Any) -> None:
+        for reference in [*reaction.getListOfReactants(), *reaction.getListOfProducts()]:
+            name = reference.getId()
+            if self.is_unset(name) if name in self.references else _is_missing(reference):
+                self.assumed.add(label(reaction), _NO_STOICHIOMETRY)
+                reference.setStoichiometry(1)
+                if name in self.references:
+                    self.numbers[name] = 1.0
+
     def _assignments(self, elements: Any) -> dict[str, Expr]:
         found: dict[str, Expr] = {}
         for element in elements:
@@ -89,11 +116,24 @@ class Statements:
 
     def _law(self, reaction: Any) -> Expr:
         with self._faults.about(label(reaction)):
-            if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
-                raise ModelError("The kinetic law is missing. Give the reaction one.")
-            renamed = {parameter.getId(): name for name, parameter in _local_parameters(reaction)}
-            return self.read(reaction.getKineticLaw(), renamed)
+            if _has_law(reaction):
+                renamed = {local.getId(): name for name, local in _local_parameters(reaction)}
+                return self.read(reaction.getKineticLaw(), renamed)
+            if not self._has_laws:
+                raise ModelError(
+                    "The kinetic law is missing, as in a pathway map or a flux balance model. "
+                    "Give each reaction one."
+                )
+            self.assumed.add(label(reaction), _NO_LAW)
         return ZERO
+
+
+def _is_missing(reference: Any) -> bool:
+    return reference.getLevel() > 2 and not reference.isSetStoichiometry()
+
+
+def _has_law(reaction: Any) -> bool:
+    return reaction.isSetKineticLaw() and reaction.getKineticLaw().isSetMath()
 
 
 def _local_parameters(reaction: Any) -> list[tuple[str, Any]]:

@@ -26,7 +26,9 @@ def _molecules_in(model: Any, name: str) -> float | None:
     molecules = 1.0
     for unit in definition.getListOfUnits():
         kind = libsbml.UnitKind_toString(unit.getKind())
-        if kind not in _MOLECULES or unit.getExponentAsDouble() != 1:
+        if kind not in _MOLECULES or (unit.isSetExponent() and unit.getExponentAsDouble() != 1):
             return None
-        molecules *= unit.getMultiplier() * float(f"1e{unit.getScale()}") * _MOLECULES[kind]
+        multiplier = unit.getMultiplier() if unit.isSetMultiplier() else 1.0
+        scale = unit.getScale() if unit.isSetScale() else 0
+        molecules *= multiplier * float(f"1e{scale}") * _MOLECULES[kind]
     return float(f"{molecules:.14g}")  # So that two spellings of one unit are equal.

@@ -1,0 +1,1 @@
+"""Antimony, which its own library translates to SBML."""
