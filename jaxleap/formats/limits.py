@@ -5,17 +5,36 @@ there. So `X * ln(K / X)` is an ordinary law, and takes its limit.
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxleap.formats.algebra import ZERO
 from jaxleap.formats.probe import Probe, Values
 from jaxleap.formats.signs import Signs
-from jaxleap.model.expression import Call, Expr, Symbol, call, nodes, substitute, symbols
+from jaxleap.model.expression import (
+    TIME,
+    Call,
+    Expr,
+    Number,
+    Symbol,
+    call,
+    nodes,
+    substitute,
+    symbols,
+    uses_time,
+)
 
 _NEAR_ZERO = 1e-12  # Molecules. The law's value there stands for its limit.
+
+
+class _Gap(NamedTuple):
+    """The law is NaN where `divisor` is 0 for want of `counts`, at `time` if not always."""
+
+    divisor: Expr
+    counts: list[str]
+    time: float
+    has_limit: bool  # It tends to one value other than 0, from two directions.
 
 
 def with_limits(law: Expr, present: Collection[str], signs: Signs, probe: Probe) -> Expr:
@@ -23,22 +42,36 @@ def with_limits(law: Expr, present: Collection[str], signs: Signs, probe: Probe)
 
     Where it has no single limit, as `A / (A + B)` has none, it is 0.
     """
-    zero_tests: list[Expr] = []
-    vanishing: dict[str, None] = {}
-    has_limit = False
-    for divisor in dict.fromkeys(_divisors(law, signs)):
-        counts = [n for n in symbols(divisor) if n not in probe.params and n not in present]
-        approach = _Approach(probe, counts, dict.fromkeys(present, 1.0))
-        if counts and (undefined := approach.undefined(law, divisor)).any():
-            least = call("min", *map(Symbol, counts))
-            zero_tests.append(call("add", call("abs", divisor), least))
-            vanishing |= dict.fromkeys(counts)
-            has_limit |= bool((undefined & approach.has_limit(law)).any())
-    if not zero_tests:
+    gaps = [
+        gap
+        for divisor in dict.fromkeys(_divisors(law, signs))
+        if (gap := _gap(law, divisor, present, probe))
+    ]
+    if not gaps:
         return law
-    nudged = {name: call("max", Symbol(name), _NEAR_ZERO) for name in vanishing}
-    value = substitute(law, nudged) if has_limit else ZERO
-    return call("limit", law, value, call("min", *zero_tests))
+    nonzero = [
+        call("add", call("abs", gap.divisor), call("min", *map(Symbol, gap.counts))) for gap in gaps
+    ]
+    # A test that read time would leave no bounds on the law over a window.
+    test = call("if", call("min", *nonzero), 0, substitute(law, {}, time=Number(gaps[0].time)))
+    return call("limit", law, _value(law, gaps), test)
+
+
+def _value(law: Expr, gaps: list[_Gap]) -> Expr:
+    nudged = {name: call("max", Symbol(name), _NEAR_ZERO) for gap in gaps for name in gap.counts}
+    if any(gap.has_limit for gap in gaps):
+        return substitute(law, nudged)
+    if not uses_time(law):
+        return ZERO
+    # At other times the law may have a value. Nudging only its divisors keeps that.
+    divisors = {gap.divisor for gap in gaps}
+
+    def nudge(node: Expr) -> Expr:
+        if node in divisors:
+            return substitute(node, nudged)
+        return Call(node.op, tuple(map(nudge, node.args))) if isinstance(node, Call) else node
+
+    return nudge(law)
 
 
 def _divisors(law: Expr, signs: Signs) -> Iterator[Expr]:
@@ -56,24 +89,18 @@ def _divisors(law: Expr, signs: Signs) -> Iterator[Expr]:
             yield part
 
 
-@dataclass(frozen=True)
-class _Approach:
-    """The probe's states, as `counts` go to 0."""
+def _gap(law: Expr, divisor: Expr, present: Collection[str], probe: Probe) -> _Gap | None:
+    """Try the law as the divisor's counts go to 0. A gap is where only that makes it NaN."""
+    counts = [n for n in symbols(divisor) if n not in probe.params and n not in present]
 
-    probe: Probe
-    counts: list[str]
-    others: dict[str, float]
+    def at(expression: Expr, size: float, skew: float = 1.0) -> Values:
+        small = {name: size * skew ** (i % 8) for i, name in enumerate(counts)}
+        return probe.values(expression, dict.fromkeys(present, 1.0) | small)
 
-    def undefined(self, law: Expr, divisor: Expr) -> Bool[np.ndarray, " states"]:
-        """Where the law is NaN without the counts, but not with a trace of each."""
-        is_nan = (self._values(divisor, 0.0) == 0) & np.isnan(self._values(law, 0.0))
-        return is_nan & ~np.isnan(self._values(law, _NEAR_ZERO))
-
-    def has_limit(self, law: Expr) -> Bool[np.ndarray, " states"]:
-        """Where it tends to one value other than 0, from two directions."""
-        near, far = self._values(law, _NEAR_ZERO), self._values(law, 10 * _NEAR_ZERO, skew=2.0)
-        return (near != 0) & np.isclose(near, far, rtol=1e-3, atol=0)
-
-    def _values(self, expression: Expr, size: float, skew: float = 1.0) -> Values:
-        counts = {name: size * skew ** (i % 8) for i, name in enumerate(self.counts)}
-        return self.probe.values(expression, self.others | counts)
+    near = at(law, _NEAR_ZERO)
+    undefined = (at(divisor, 0.0) == 0) & np.isnan(at(law, 0.0)) & ~np.isnan(near)
+    if not undefined.any():
+        return None
+    agrees = (near != 0) & np.isclose(near, at(law, 10 * _NEAR_ZERO, skew=2.0), rtol=1e-3, atol=0)
+    time = float(at(TIME, 0.0)[undefined][0])
+    return _Gap(divisor, counts, time, has_limit=bool((undefined & agrees).any()))

@@ -60,10 +60,8 @@ OPERATIONS: dict[str, Operation] = {
     "rem": _same("fmod", 2),  # Takes the dividend's sign.
     "ln": _same("log"),
     **dict.fromkeys(MARKERS, Operation(1, lambda xp, x: x)),
-    # A file's law, or its `limit` where it is NaN and a `divisor` is 0.
-    "limit": Operation(
-        3, lambda xp, law, limit, divisor: xp.where((law != law) & (divisor == 0), limit, law)
-    ),
+    # A file's law, or its `limit` where `test` is NaN.
+    "limit": Operation(3, lambda xp, law, limit, test: xp.where(test != test, limit, law)),
     "gamma": Operation(1, _gamma),
     "factorial": Operation(1, lambda xp, x: xp.round(_gamma(xp, x + 1))),
     "if": Operation(3, lambda xp, test, yes, no: xp.where(test != 0, yes, no)),

@@ -116,6 +116,8 @@ def test_no_random_expression_is_wrongly_proved_never_negative():
         ("A / (A + B)", {"A": 0, "B": 0}, 0),
         ("A * ln(1 + K / A)", {"A": 0}, 0),
         ("k * (B / A)^n / (1 + (B / A)^n)", {"A": 0}, 2),
+        ("piecewise(A / (A + B), time < 1, 7)", {"A": 0, "B": 0}, 0),
+        ("piecewise(A / (A + B), time < 1, 7)", {"A": 0, "B": 0, "t": 2.0}, 7),
         ("k * A * B^2 / A", {"A": 0}, 18),
     ],
 )

@@ -41,13 +41,15 @@ def test_laws_that_turn_negative_or_undefined_run_on(load_assuming):
         """=> X; X * (1 - X / 5000); X = 9000
         A => $B; 8 * (A - B); A = 50; B = 30
         => Full; 20 * (5 - Full)
-        => Made; (1 + time) * G / (G + H); G => ; 1000 * G; H => ; 1000 * H; G = 0; H = 1""",
+        => Made; (1 + time) * G / (G + H); G => ; 1000 * G; H => ; 1000 * H; G = 0; H = 1
+        => Paced; 6 * time * (5 / G) / (1 + 5 / G)""",
         "backwards",
     )
     counts = final_counts(model, 1.0)
     logistic = 5000 / (1 - 4 / 9 * math.exp(-1))
     assert abs(counts["X"].mean() - logistic) < 5 * counts["X"].std() / math.sqrt(N)
     assert follows(counts["A"], stats.poisson(30))
+    assert follows(counts["Paced"], stats.poisson(3))
     assert (counts["Full"] == 5).all() and (counts["Made"] == 0).all()
 
 
