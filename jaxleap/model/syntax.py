@@ -33,20 +33,26 @@ _HINTS = {
 }
 
 
-def parse(text: str, functions: Mapping[str, Callable[..., Expr]] | None = None) -> Expr:
+def parse(
+    text: str, functions: Mapping[str, Callable[..., Expr]] | None = None, *, chains: bool = True
+) -> Expr:
     """The tree of `text`. Every identifier, `t` too, becomes a `Symbol`; `time()` is time.
 
-    `functions` are a file format's own: each builds a tree from its arguments' trees.
+    `functions` are a file format's own: each builds a tree from its arguments' trees. Without
+    `chains`, `a < b < c` is `(a < b) < c`, as in C.
     """
-    parser = _Parser(text, functions or {})
+    parser = _Parser(text, functions or {}, chains)
     tree = parser.expression(_OR, 0)
     parser.expect("")
     return tree
 
 
 class _Parser:
-    def __init__(self, text: str, functions: Mapping[str, Callable[..., Expr]]) -> None:
+    def __init__(
+        self, text: str, functions: Mapping[str, Callable[..., Expr]], chains: bool
+    ) -> None:
         self.text = text
+        self.chains = chains
         self.functions = functions
         self.tokens = ["", *reversed(_TOKEN.findall(text))]
 
@@ -78,7 +84,7 @@ class _Parser:
             while self.level() == level:
                 signs.append(self.tokens.pop())
                 terms.append(self.expression(_SIGN if level == _POWER else level + 1, depth + 1))
-            left = _join(level, terms, signs)
+            left = _join(terms, signs, is_chain=self.chains and level == _COMPARE)
         return left
 
     def operand(self, depth: int) -> Expr:
@@ -118,10 +124,10 @@ def _negative(term: Expr) -> Expr:
     return Number(-term.value) if isinstance(term, Number) else call("neg", term)
 
 
-def _join(level: int, terms: list[Expr], signs: list[str]) -> Expr:
+def _join(terms: list[Expr], signs: list[str], is_chain: bool) -> Expr:
     """Terms of one precedence as a tree, kept flat so that long sums are not deep."""
     ops = [_INFIX[sign][1] for sign in signs]
-    if level == _COMPARE:
+    if is_chain:
         tests = [call(op, *terms[i : i + 2]) for i, op in enumerate(ops)]
         return tests[0] if len(tests) == 1 else call("and", *tests)
     rest = [_negative(t) if sign == "-" else t for sign, t in zip(signs, terms[1:], strict=True)]

@@ -116,6 +116,10 @@ def test_import_is_refused(load, tmp_path, statement):
         (f"A => ; {'(' * 201}A{')' * 201}", "line 1 is nested over 200"),
         (f"A => ; {'A - ' * 9_900}A", "line 1.*2,000 operators"),
         ("A => ; " + ("A - " * 1_500 + "/*\n*/") * 9 + "A", "line 2.*2,000 operators"),
+        (
+            "".join(f"var x{i + 1} = x{i} * x{i}\n" for i in range(60)),
+            "definitions are written out",
+        ),
         (f"A => ; {'A - ' * 1_990}A", "XML is nested over"),
     ],
     ids=lambda value: value[:30],

@@ -1,5 +1,7 @@
 """Check that a text is safe to translate, and read the SBML that it gives."""
 
+import contextlib
+import graphlib
 import re
 import threading
 from collections.abc import Container
@@ -14,7 +16,7 @@ from jaxleap.formats.faults import Assumptions
 from jaxleap.formats.nesting import Part, check_flattened_size
 from jaxleap.formats.sbml.document import parse_document
 from jaxleap.formats.sbml.reader import read_model
-from jaxleap.model.expression import MAX_DEPTH
+from jaxleap.model.expression import MAX_DEPTH, MAX_SIZE, too_large
 
 MAX_OPERATORS = 2_000  # The library crashes on a difference of 10,000 terms.
 # The library takes a second over 1,000 reactions, and a minute over 10,000.
@@ -26,6 +28,8 @@ _CONTINUED = re.compile(r"(?:\\|\.\.\.)[ \t]*\n")
 _HEADER = re.compile(r"\s*(?:model|module)[\s*]+(\w+)")
 _END = re.compile(r"\bend\b")
 _CALLED = re.compile(r"\b(\w+)\s*\(")
+_DEFINITION = re.compile(r"(?:\s*\$?(\w+)\b)+\s*:?=(?!>)(.*)")
+_NAME = re.compile(r"\b[A-Za-z_]\w*")
 _OUTSIDE = "the file"
 _DEFAULT_COMPARTMENT = "default_compartment"
 _LIBRARY = threading.Lock()  # It keeps what it has read in global state.
@@ -37,6 +41,8 @@ def read_antimony(text: str, assumed: Assumptions) -> Draft:
     _screen(code)
     models = _statements_by_model(code)
     check_flattened_size({name: _part(body, models) for name, body in models.items()})
+    for statements in models.values():
+        _check_definitions(statements)
     text, reactions = _without_long_reaction_list(text, code, models)
     # Any `import` left is in a comment. Should the library disagree, it still never sees one.
     sbml = _translate(_IMPORT.sub("imports", text) + "\n")
@@ -86,6 +92,18 @@ def _statements_by_model(code: str) -> dict[str, list[str]]:
 
 def _part(statements: list[str], models: Container[str]) -> Part:
     return Part(len(statements), [m for m in _CALLED.findall(";".join(statements)) if m in models])
+
+
+def _check_definitions(statements: list[str]) -> None:
+    """The library follows each definition anew wherever it is used."""
+    found = filter(None, map(_DEFINITION.match, statements))
+    reads = {match[1]: _NAME.findall(match[2]) for match in found}
+    sizes: dict[str, int] = {}
+    with contextlib.suppress(graphlib.CycleError):  # The library reports a circle itself.
+        for name in graphlib.TopologicalSorter(reads).static_order():
+            sizes[name] = sum(sizes[other] for other in reads.get(name, ())) or 1
+            if sizes[name] > MAX_SIZE:
+                raise too_large()
 
 
 def _without_long_reaction_list(

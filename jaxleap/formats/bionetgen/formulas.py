@@ -45,7 +45,9 @@ class Formulas:
     def _parse(self, text: str) -> Expr:
         if "tfun(" in text.lower():
             raise ModelError("A table function is not supported. Write it with if().")
-        expression = substitute(parse(text.replace("~", "!"), self._functions), self._constants)
+        expression = substitute(
+            parse(text.replace("~", "!"), self._functions, chains=False), self._constants
+        )
         for name in symbols(expression):
             if name not in self._names:
                 raise ModelError(f"Unknown name {name!r}. {suggestion(name, self._names)}")
