@@ -23,7 +23,7 @@ from benchmarks import report, semantic
 from benchmarks.isolation import collect
 
 PARTS = ("load", "run", "published", "semantic")
-FILES_PER_CHILD = 16  # Compiled programs pile up in a process.
+RUNS_PER_CHILD, LOADS_PER_CHILD = 16, 400  # Compiled programs pile up in a process.
 PATHS = 4
 RUN_END = 100.0
 
@@ -83,13 +83,13 @@ def outcomes(check, cases, limit):
             yield f"refused: {next(known, str(error)[-100:])}"
 
 
-def tally(check, cases, options):
+def tally(check, cases, options, per_child=RUNS_PER_CHILD):
     """The names of the cases by outcome. `cases` maps each name to the arguments of `check`."""
     names = [name for name in cases if re.search(options.only, name)]
     names = names[:3] if options.quick else names[:: options.every]
     found = defaultdict(list)
     while names:
-        batch = [cases[name] for name in names[:FILES_PER_CHILD]]
+        batch = [cases[name] for name in names[:per_child]]
         limit = options.time_limit
         results, failure = collect(
             outcomes, check, batch, limit, limit=limit * (len(batch) + 1), cores=None
@@ -137,7 +137,7 @@ def measure_parts(options, folder):
     models = {path.stem: path for path in sorted(curated.glob("*.xml"))}
     if "load" in options.parts:
         cases = {name: (path,) for name, path in models.items()}
-        print_tally("Curated BioModels: loading", tally(loads, cases, options))
+        print_tally("Curated BioModels: loading", tally(loads, cases, options, LOADS_PER_CHILD))
     if "run" in options.parts:
         check = partial(runs, method="Direct", max_steps=options.max_steps)
         cases = {name: (path, RUN_END, None) for name, path in models.items()}
@@ -149,7 +149,7 @@ def measure_parts(options, folder):
     if "semantic" in options.parts:
         suite = unpacked(options.data / "sbml-test-suite.tar.xz", folder)
         cases = {case.name: (case,) for case in sorted(suite.glob("semantic/*"))}
-        print_tally("Semantic cases", tally(semantic.compare, cases, options))
+        print_tally("Semantic cases", tally(semantic.compare, cases, options, LOADS_PER_CHILD))
 
 
 def main():
