@@ -17,7 +17,7 @@ import pytest
 import xarray as xr
 
 import jaxleap as jl
-from jaxleap.cli import cache, values
+from jaxleap.cli import values
 from jaxleap.cli.commands import execute
 
 MODEL = "make: -> A; k\npair: 2 A -> B; c * A * (A - 1) / 2\nA = 20; B = 0; k = 30; c = 0.1"
@@ -44,7 +44,6 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def cli(capsys, monkeypatch):
-    monkeypatch.setattr("jaxleap.cli.run.use_compilation_cache", lambda: None)  # It is global.
     return lambda line: Done(execute(line.split()), *capsys.readouterr())
 
 
@@ -242,21 +241,21 @@ def test_help_needs_no_jax():
 
 
 def test_a_second_process_reuses_the_compiled_program():
-    def run(*options):
+    def compiles(*options):
         logged = os.environ | {"JAX_LOG_COMPILES": "1"}
+        del logged["JAXLEAP_CACHE"]
         command = [*COMMAND, *RUN.split(), *options]
-        return subprocess.run(command, env=logged, capture_output=True, text=True, check=True)
+        done = subprocess.run(command, env=logged, capture_output=True, text=True, check=True)
+        return "Compiling" in done.stderr
 
-    run()
-    entries = sorted(os.listdir("cache/jaxleap"))
-    second = run("--seed", "1", "--set", "k=3", "--t-end", "3")
-    assert second.stderr.count("cache hit") == second.stderr.count("Finished XLA compilation") > 0
-    assert sorted(os.listdir("cache/jaxleap")) == entries
+    assert compiles()
+    entries = sorted(os.listdir("cache/jaxleap/programs"))
+    assert not compiles("--seed", "1", "--set", "k=3", "--t-end", "3", "-n", "7", "--points", "9")
+    assert sorted(os.listdir("cache/jaxleap/programs")) == entries
 
 
 def test_a_cache_that_can_t_be_made_does_no_harm(cli, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("model.ant").resolve()))
-    assert cache._own_folder() is None
+    monkeypatch.delenv("JAXLEAP_CACHE")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "model.ant/cache")
     done = subprocess.run([*COMMAND, *RUN.split()], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == cli(RUN)

@@ -12,9 +12,6 @@ import jaxleap as jl
 from tests.support.data import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# A temporary exception: their examples come with the rewrite of events and methods.
-NO_EXAMPLE_YET = {"Event", "Now", "Method", "Direct", "NextReaction", "FirstReaction"}
-NO_EXAMPLE_YET |= {"AutoLeap", "PostLeap", "PreLeap", "BinomialLeap"}
 
 
 def python_blocks(text):
@@ -47,10 +44,8 @@ def test_the_code_runs(run, page):
 @pytest.mark.parametrize("name", jl.__all__)
 def test_a_public_name_has_an_example_that_runs(run, name):
     _, _, example = inspect.cleandoc(getattr(jl, name).__doc__).partition("\nExample:\n")
-    if name in NO_EXAMPLE_YET and not example:
-        pytest.skip("It has no example yet.")
     assert python_blocks(example), "Add an Example: section with a ```python block."
-    run(python_blocks(example), name, __name__="__main__", jax=jax, np=np, jl=jl)
+    run(python_blocks(example), name, __name__="__main__", jax=jax, jnp=jax.numpy, np=np, jl=jl)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: str(p.relative_to(ROOT)))

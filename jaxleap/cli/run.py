@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import jaxleap as jl
 from jaxleap.cli import values
-from jaxleap.cli.cache import use_compilation_cache
 from jaxleap.cli.destinations import check_destinations
 from jaxleap.errors import ModelError
 
@@ -68,7 +67,6 @@ def _check(run: Run) -> None:
 
 def _simulate(run: Run) -> Any:
     settings = values.read_settings(run.settings)
-    use_compilation_cache()
     model = jl.load(run.model, scale=run.scale, strict=run.strict)
     params, initial = values.split_settings(settings, list(model.params), model.species)
     options: dict[str, Any] = {

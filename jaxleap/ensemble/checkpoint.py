@@ -14,10 +14,10 @@ import jax
 import numpy as np
 
 from jaxleap.ensemble import fingerprint_v1
+from jaxleap.ensemble.accumulator import Accumulator
 from jaxleap.ensemble.fingerprint import fingerprint
 from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
-from jaxleap.ensemble.tally import Tally
 from jaxleap.errors import ModelError
 from jaxleap.results.atomic import replacing
 from jaxleap.results.moments import Moments
@@ -47,7 +47,7 @@ class Checkpoint:
         self._fingerprint = fingerprint(request, bins)
         self._written_at = time.monotonic()
 
-    def resume(self, empty: Tally) -> Tally:
+    def resume(self, empty: Accumulator) -> Accumulator:
         """The stored totals. If there are none, it writes `empty`, to find a bad path at once."""
         if not self._path.exists():
             self.write(empty)
@@ -99,15 +99,15 @@ class Checkpoint:
             return f" and, if it has Python functions of yours, {software}"
         return ""
 
-    def write_if_due(self, tally: Tally) -> None:
+    def write_if_due(self, totals: Accumulator) -> None:
         if time.monotonic() - self._written_at >= _SECONDS_BETWEEN_WRITES:
-            self.write(tally)
+            self.write(totals)
 
-    def write(self, tally: Tally) -> None:
+    def write(self, totals: Accumulator) -> None:
         header = Header(format=FORMAT, version=VERSION, run=self._fingerprint, software=_SOFTWARE)
         try:
             with replacing(self._path) as temporary, temporary.open("wb") as file:
-                np.savez(file, header=json.dumps(header), **_as_arrays(tally))
+                np.savez(file, header=json.dumps(header), **_as_arrays(totals))
         except OSError as error:
             raise ModelError(
                 f"Can't write the checkpoint {self._path}: {error.strerror}. Choose a path in a "
@@ -116,15 +116,19 @@ class Checkpoint:
         self._written_at = time.monotonic()
 
 
-def _as_arrays(tally: Tally) -> dict[str, Any]:
-    arrays: dict[str, Any] = {name: getattr(tally.moments, name) for name in _MOMENTS}
-    for i, name in enumerate(sorted(tally.edges)):
-        arrays |= {f"edges{i}": tally.edges[name], f"counts{i}": tally.counts[name]}
-    return arrays | {"done": tally.done, "work": tally.work, "first_failure": tally.first_failure}
+def _as_arrays(totals: Accumulator) -> dict[str, Any]:
+    arrays: dict[str, Any] = {name: getattr(totals.moments, name) for name in _MOMENTS}
+    for i, name in enumerate(sorted(totals.edges)):
+        arrays |= {f"edges{i}": totals.edges[name], f"counts{i}": totals.counts[name]}
+    return arrays | {
+        "done": totals.done,
+        "work": totals.work,
+        "first_failure": totals.first_failure,
+    }
 
 
-def _from_arrays(stored: Mapping[str, np.ndarray], binned: list[str]) -> Tally:
-    return Tally(
+def _from_arrays(stored: Mapping[str, np.ndarray], binned: list[str]) -> Accumulator:
+    return Accumulator(
         int(stored["done"]),
         Moments(int(stored["n"]), *(stored[name] for name in _MOMENTS[1:])),
         stored["work"],

@@ -4,7 +4,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _QUIET_SECONDS = 1.0
@@ -30,6 +31,30 @@ class Progress:
             if self._bar is not None:
                 self._bar.close()
 
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Say on the bar that the wait is for the compiler."""
+        timer = threading.Timer(self._quiet, self._describe, ["Compiling"])
+        timer.daemon = True
+        if self._enabled and not self._quiet:
+            self._describe("Compiling")
+        elif self._enabled:
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+            if timer.is_alive():
+                timer.join()
+            self._describe("")
+
+    def _describe(self, text: str) -> None:
+        with self._lock:
+            if self._enabled and text and self._bar is None:
+                self._bar = _new_bar(self._total, min(self._done, self._total))
+            if self._enabled and self._bar is not None:
+                self._bar.set_description(text)
+
     def tracker(self) -> Callable[[float], None]:
         """A function through which one chunk says how much of it is done."""
         last = 0.0
@@ -45,7 +70,9 @@ class Progress:
         with self._lock:
             self._done += amount
             self._began = self._began or time.monotonic()
-            if self._enabled and time.monotonic() - self._began >= self._quiet:
+            if self._enabled and (
+                self._bar is not None or time.monotonic() - self._began >= self._quiet
+            ):
                 done = min(round(self._done, 2), self._total)
                 self._bar = _new_bar(self._total, done) if self._bar is None else self._bar
                 self._bar.update(done - self._bar.n)

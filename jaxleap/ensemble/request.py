@@ -8,21 +8,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxleap.ensemble.resources import check_not_forked
 from jaxleap.errors import ModelError, suggestion
+from jaxleap.methods.post_leap import PostLeap
 from jaxleap.methods.protocol import Method
 from jaxleap.model import start
 from jaxleap.model.expression import symbols
-from jaxleap.model.function import Packed, up_to_date
+from jaxleap.model.function import Packed, behaviour_of, up_to_date
 from jaxleap.model.model import Model
 from jaxleap.model.network import Network
 from jaxleap.model.values import as_mapping, as_numbers, as_scalar, is_traced
+from jaxleap.names import ByName
 from jaxleap.results.records import Origin
 
 DEFAULT_MAX_STEPS = 10_000_000
-MOST_TRAJECTORIES = 2**32
-MOST_STEPS = 2**31 - 16  # The step counter has 32 bits.
+MAX_TRAJECTORIES = 2**32
+MAX_STEPS = 2**31 - 16  # The step counter has 32 bits.
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Selection:
     network: Network
     species: tuple[str, ...]
     observables: tuple[str, ...]
+    method_state: bool = False  # Whether to keep the method's final state too.
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -78,17 +82,30 @@ class Request:
         return tuple(up_to_date(function, *sizes) for function in self.model._functions)
 
     @cached_property
-    def method_behaviour(self) -> str:
-        return self.method._behaviour(self.model._network)
+    def packed_method(self) -> Packed:
+        """The method with its floats as arrays, so that new values for them don't recompile."""
+        method = jax.tree.map(lambda a: np.float64(a) if isinstance(a, float) else a, self.method)
+        return Packed(method, _condition_behaviour(self.method, self.model._network))
 
     @property
     def is_traced(self) -> bool:
         inputs = (self.model, self.ts, self.t0, self.key, self.method, self.values)
         # Under `jit` even constants give traced results.
-        return is_traced(inputs, _identity(np.float32(0)))
+        return is_traced(inputs, jax.device_put(np.float32(0)))
 
 
-_identity = jax.jit(lambda x: x)
+def _condition_behaviour(method: Method, network: Network) -> str:
+    """A digest of the leap condition that the user gave `PostLeap`, as it behaves now."""
+    parts = jax.tree.leaves(method, lambda part: isinstance(part, PostLeap))
+    found = [part.condition for part in parts if isinstance(part, PostLeap)]
+    if not found or not callable(condition := found[0]):
+        return ""
+
+    def holds(before: Array, after: Array, eps: Array) -> ArrayLike:
+        index = network.species_index
+        return condition(ByName(index, before, "species"), ByName(index, after, "species"), eps)
+
+    return behaviour_of(holds, *np.zeros((2, len(network.species))), 0.0)
 
 
 def read_request(
@@ -114,7 +131,7 @@ def read_request(
     if not model.species:
         raise ModelError("The model has no species. Give it reactions, or initial counts.")
     n = None if n is None else _whole(n, "`n`")
-    if n is not None and n > MOST_TRAJECTORIES:
+    if n is not None and n > MAX_TRAJECTORIES:
         raise ModelError(
             f"`n` is {n:,}, but one key has 2^32 trajectories. Make several runs with different "
             "keys, using summarize or save=[...] to fit them in memory."
@@ -133,7 +150,7 @@ def read_request(
         values,
         frozenset(model._network.definitions).difference(params, initial),
         _read_save(model._network, save),
-        min(_whole(max_steps, "`max_steps`") + len(ts), MOST_STEPS),
+        min(_whole(max_steps, "`max_steps`") + len(ts), MAX_STEPS),
         _read_dtype(dtype),
     )
 

@@ -1,20 +1,22 @@
 """`simulate`: an ensemble of trajectories, kept whole."""
 
+import threading
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jaxleap.ensemble import machines
-from jaxleap.ensemble.chunks import joined
-from jaxleap.ensemble.float32 import check_float32
-from jaxleap.ensemble.harvest import Harvest, as_solution
+from jaxleap.ensemble.host import run_chunks
+from jaxleap.ensemble.inputs import warn_of_unknown_past
+from jaxleap.ensemble.outputs import Results, as_solution, joined
+from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
 from jaxleap.ensemble.resources import available_memory
-from jaxleap.ensemble.schedule import run_chunks
 from jaxleap.ensemble.traced import run_traced
 from jaxleap.errors import ModelError, SimulationError
 from jaxleap.methods.auto_leap import AutoLeap
@@ -81,38 +83,45 @@ def simulate(
     return solve(request, throw, progress)[0]
 
 
-def solve(request: Request, throw: bool, progress: bool | None) -> tuple[Solution, Any]:
-    """The solution, and what the method reports of each trajectory."""
+def solve(request: Request, throw: bool, progress: bool | None) -> tuple[Solution, PyTree]:
+    """The solution, and the method's final state if the request asks for that."""
     check_float32(request)
+    warn_of_unknown_past(request)
     traced = request.is_traced
-    found = run_traced(request, throw) if traced else _run_on_host(request, progress)
+    results = run_traced(request, throw) if traced else _run_on_host(request, progress)
     if request.n is None:
-        found = jax.tree.map(lambda a: a[0], found)
-    solution = as_solution(request, found, (jnp if traced else np).array(request.ts))
+        results = jax.tree.map(lambda a: a[0], results)
+    solution = as_solution(request, results, (jnp if traced else np).array(request.ts))
     if throw and not traced and not solution.ok.all():
         raise failure_error(solution.explain())
-    return solution, found.outcome.report
+    return solution, results.method_state
 
 
 def failure_error(explanation: str) -> SimulationError:
     return SimulationError(f"{explanation} Pass throw=False to keep the other trajectories.")
 
 
-def _run_on_host(request: Request, progress: bool | None) -> Harvest:
+def _run_on_host(request: Request, progress: bool | None) -> Results:
     _check_memory(request)
     n, processes = request.size, jax.process_count()
     # A process with no share runs the first trajectory, to learn the result's shape.
     rows, longest = machines.own_rows(n) or range(1), len(machines.own_rows(n, 0))
-    whole = None
-    for chunk, found in run_chunks(request, rows, progress):
-        if whole is None:
-            whole = jax.tree.map(lambda a: np.zeros((longest, *a.shape[1:]), a.dtype), found)
-            whole = whole._replace(xs=np.zeros(whole.xs.shape, np.int64))
-        for target, part in zip(*map(jax.tree.leaves, (whole, found)), strict=True):
+    whole: list[Results] = []
+    allocating = threading.Lock()
+
+    def keep(chunk: range, results: Results) -> None:
+        with allocating:
+            if not whole:
+                like = results._replace(xs=results.xs[:0].astype(np.int64))
+                whole.append(
+                    jax.tree.map(lambda a: np.zeros((longest, *a.shape[1:]), a.dtype), like)
+                )
+        for target, part in zip(*map(jax.tree.leaves, (whole, results)), strict=True):
             target[chunk.start - rows.start : chunk.stop - rows.start] = part
-        del found, part  # The next chunk then gets this memory, and fresh pages are slow.
+
+    deque(run_chunks(request, rows, keep, progress), maxlen=0)
     sizes = [len(machines.own_rows(n, process)) for process in range(processes)]
-    shares = zip(machines.from_all_processes(whole), sizes, strict=True)
+    shares = zip(machines.from_all_processes(whole[0]), sizes, strict=True)
     return joined([jax.tree.map(lambda a, size=size: a[:size], share) for share, size in shares])
 
 

@@ -1,22 +1,43 @@
-"""How wide a block is, and how many trajectories one call of the loop takes on."""
+"""How many lanes a batch has, and how many trajectories one run of it takes on."""
 
-from typing import Any
+import os
+from typing import NamedTuple
 
 import jax
 
-from jaxleap.ensemble.request import Request
+from jaxleap.ensemble.request import Request, Selection
+from jaxleap.errors import ModelError
 from jaxleap.methods.grouped import groups_of
 from jaxleap.model.network import Network
+from jaxleap.model.stoichiometry import MAX_DENSE
+from jaxleap.trajectory.saves import Columns
+from jaxleap.trajectory.scheduler import Layout
+from jaxleap.xla.batching import Batching
 
-_CPU_CACHE = 2**20  # Bytes that a block's hot arrays should fit in.
-_CPU_LANES = (16, 256)
-_CPU_CHUNK_BYTES = 2**25
-_GPU_LANES = (256, 2**17)
+_CPU_CACHE = 2**20  # Bytes that a batch's hot arrays should fit in.
+_CPU_LANES = (16, 64)
+# On a CPU these are the same for nearly every run of a model, so that one program serves them all.
+CPU_TABLE = 2**22  # Saved values.
+_CPU_TIMES = 2**12
+_CPU_INPUTS = 2**17  # Values that belong to the trajectories of a chunk.
+_CPU_CHUNK = (256, 2**14)
+_MAX_SMALL = 64  # Parameters and reactions.
+
+_GPU_LANES = (32, 2**17)
 _GPU_MEMORY_SHARE = 0.2  # For the lanes, and as much again for a chunk's results.
-_PATHS_PER_LANE = 64  # In a full chunk, so that its last slow paths are a small part of it.
 
 
-def chosen_devices() -> tuple[Any, ...]:
+class Sizes(NamedTuple):
+    """The shapes of a program for plain calls."""
+
+    layout: Layout
+    capacity: int  # Trajectories.
+    times: int
+    table: int
+    as_sweep: bool  # Give each trajectory its own inputs, so that a sweep needs no other program.
+
+
+def chosen_devices() -> tuple[jax.Device, ...]:
     """Every local device, unless `jax.default_device` names a device or a platform."""
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
@@ -24,49 +45,75 @@ def chosen_devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
+def cpu_layout(network: Network, columns: Columns, itemsize: int, n: int | None = None) -> Layout:
+    groups = groups_of(network)
+    rates = len(network.channels) if groups is None else 4 * len(groups.hubs)
+    lanes = _power_of_two_below(
+        _CPU_CACHE / (itemsize * (rates + 3 * len(network.species))), *_CPU_LANES
+    )
+    return Layout(min(lanes, n or lanes), columns, True, _batching(Batching.FENCED))
+
+
+def gpu_layout(network: Network, columns: Columns, itemsize: int, n: int, memory: float) -> Layout:
+    lanes = _power_of_two_below(
+        _GPU_MEMORY_SHARE * memory / lane_bytes(network, itemsize), *_GPU_LANES
+    )
+    return Layout(min(lanes, n), columns, False, _batching(Batching.LANES_LAST))
+
+
 def lane_bytes(network: Network, itemsize: int) -> int:
     """A generous estimate of one lane's state and temporaries in a leap."""
     return itemsize * (64 * len(network.channels) + 8 * len(network.species) + 32)
 
 
-def trajectory_bytes(request: Request) -> int:
-    """The bytes of one trajectory's saves, and of the inputs that may be its own."""
-    network, selection = request.model._network, request.selection
-    columns = sum(map(len, selection.recorded)) + len(selection.observables)
-    swept = any(value.shape for value in request.values.values())
-    inputs = swept * (len(request.values) + 2 * len(network.channels))
-    return 8 * (len(request.ts) * columns + inputs) + 40
+def sizes_for(request: Request, n: int, device: jax.Device) -> Sizes:
+    """For `n` trajectories on one worker."""
+    network, itemsize, times = request.model._network, request.dtype.itemsize, len(request.ts)
+    inputs = 2 * len(network.species) + len(network.parameters) + 2 * len(network.channels) + 8
+    if device.platform != "cpu":
+        columns, memory = columns_of(request.selection), device_memory(device)
+        most = _GPU_MEMORY_SHARE * memory / (itemsize * (times * len(columns) + inputs))
+        capacity = min(_power_of_two_above(n), _power_of_two_below(most, 1, 2**24))
+        layout = gpu_layout(network, columns, itemsize, capacity, memory)
+        return Sizes(layout, capacity, times + 1, capacity * times * len(columns), False)
+    columns = columns_of(request.selection, everything=len(network.species) <= MAX_DENSE)
+    layout = cpu_layout(network, columns, itemsize)
+    return Sizes(
+        layout,
+        capacity=_power_of_two_below(_CPU_INPUTS / inputs, *_CPU_CHUNK),
+        times=max(_CPU_TIMES, _power_of_two_above(times + 1)),
+        table=max(CPU_TABLE, _power_of_two_above(times * len(columns) * min(n, 16))),
+        as_sweep=max(len(network.parameters), len(network.channels)) <= _MAX_SMALL,
+    )
 
 
-def widest_block(network: Network, itemsize: int, device: Any) -> int:
-    """Cache-sized on a CPU, where exact steps touch few arrays; memory-sized on a GPU."""
-    if device.platform == "cpu":
-        groups = groups_of(network)
-        rates = len(network.channels) if groups is None else 4 * len(groups.hubs)
-        hot = itemsize * (rates + 3 * len(network.species))
-        return _power_of_two_within(_CPU_CACHE / max(hot, 1), *_CPU_LANES)
-    return _power_of_two_within(_memory_share(device) / lane_bytes(network, itemsize), *_GPU_LANES)
+def columns_of(selection: Selection, everything: bool = False) -> Columns:
+    """What the loop must record for `selection`, or `everything` that it could."""
+    network = selection.network
+    species, parameters = (
+        (network.species, network.assigned_parameters) if everything else selection.recorded
+    )
+    return Columns(
+        tuple(network.species_index[name] for name in species or network.species[:1]),
+        tuple(network.parameter_index[name] for name in parameters),
+        selection.method_state,
+    )
 
 
-def traced_lanes(network: Network, itemsize: int, n: int) -> int:
-    return min(n, widest_block(network, itemsize, chosen_devices()[0]))
+def device_memory(device: jax.Device) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit", 2**32)
 
 
-def block_shape(request: Request, n: int, device: Any) -> tuple[int, int]:
-    """Lanes, and a chunk's capacity, for `n` trajectories on one worker. Each shape is compiled
-    on its own, so there are few."""
-    widest = widest_block(request.model._network, request.dtype.itemsize, device)
-    budget = _CPU_CHUNK_BYTES if device.platform == "cpu" else _memory_share(device)
-    most = _power_of_two_within(budget / trajectory_bytes(request), 1, _PATHS_PER_LANE * widest)
-    medium = max(widest // 4, min(widest, 64))
-    shapes = [(1, 1), (min(16, widest), 32), (medium, 4 * widest), (widest, most)]
-    lanes, capacity = next((shape for shape in shapes if n <= shape[1]), shapes[-1])
-    return min(lanes, most), min(capacity, most)
+def _batching(default: Batching) -> Batching:
+    chosen = os.environ.get("JAXLEAP_BATCHING", "")
+    if chosen not in ("", "vmap"):
+        raise ModelError(f"JAXLEAP_BATCHING is {chosen!r}. Set it to 'vmap', or unset it.")
+    return Batching.VMAP if chosen else default
 
 
-def _memory_share(device: Any) -> float:
-    return _GPU_MEMORY_SHARE * (device.memory_stats() or {}).get("bytes_limit", 2**32)
-
-
-def _power_of_two_within(size: float, least: int, most: int) -> int:
+def _power_of_two_below(size: float, least: int, most: int) -> int:
     return min(max(1 << max(int(size).bit_length() - 1, 0), least), most)
+
+
+def _power_of_two_above(size: int) -> int:
+    return 1 << (size - 1).bit_length()

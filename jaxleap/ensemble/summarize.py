@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxleap.ensemble import machines
+from jaxleap.ensemble.accumulator import TILE, Accumulator, tiles
 from jaxleap.ensemble.checkpoint import Checkpoint
-from jaxleap.ensemble.float32 import check_float32
 from jaxleap.ensemble.histograms import read_bins
+from jaxleap.ensemble.host import run_chunks
+from jaxleap.ensemble.inputs import warn_of_unknown_past
+from jaxleap.ensemble.outputs import Results
+from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
-from jaxleap.ensemble.schedule import run_chunks
 from jaxleap.ensemble.simulate import DEFAULT_METHOD, failure_error
-from jaxleap.ensemble.tally import TILE, Tally, tiles
 from jaxleap.errors import ModelError
 from jaxleap.methods.protocol import Method
 from jaxleap.model.model import Model
@@ -69,49 +71,58 @@ def summarize(
             "summarize can't run under jit, vmap or grad. Use simulate or expectation."
         )
     check_float32(request)
+    warn_of_unknown_past(request)
     bins = read_bins(bins, request.selection.names)
     store = None if checkpoint is None else Checkpoint(checkpoint, request, bins)
-    tally = Tally.empty(request, bins)
-    tally = tally if store is None else store.resume(tally)
+    totals = Accumulator.empty(request, bins)
+    totals = totals if store is None else store.resume(totals)
     if bins and jax.process_count() > 1:  # Every process must choose the same edges.
-        ((pilot,),) = tiles(run_chunks(request, range(min(request.size, TILE)), False))
-        tally = tally.with_edges(request.selection, pilot)
-    tally = _complete(request, tally, store, progress)
-    summary = _as_summary(request, reduce(Tally.merge, machines.from_all_processes(tally)))
+        ((pilot,),) = tiles(run_chunks(request, range(min(request.size, TILE)), _copied, False))
+        totals = totals.with_edges(request.selection, pilot)
+    totals = _complete(request, totals, store, progress)
+    summary = _as_summary(request, reduce(Accumulator.merge, machines.from_all_processes(totals)))
     if throw and summary.failed:
         raise failure_error(summary.explain())
     return summary
 
 
-def _complete(request: Request, tally: Tally, store: Checkpoint | None, progress: Any) -> Tally:
+def _complete(
+    request: Request, totals: Accumulator, store: Checkpoint | None, progress: Any
+) -> Accumulator:
     rows = machines.own_rows(request.size)
     try:
-        running = run_chunks(request, rows[tally.done :], progress, short=store is not None)
+        running = run_chunks(
+            request, rows[totals.done :], _copied, progress, short=store is not None
+        )
         with closing(running):
             for batch in tiles(running):
                 for tile in batch:
-                    tally = tally.add(request.selection, rows[tally.done], tile)
+                    totals = totals.add(request.selection, rows[totals.done], tile)
                 if store is not None:
-                    store.write_if_due(tally)
+                    store.write_if_due(totals)
     finally:
         if store is not None:
-            store.write(tally)
-    return tally
+            store.write(totals)
+    return totals
 
 
-def _as_summary(request: Request, tally: Tally) -> Summary:
-    n, names = int(tally.moments.n), request.selection.names
+def _copied(_: range, results: Results) -> Results:
+    return results._replace(xs=results.xs.copy())
+
+
+def _as_summary(request: Request, totals: Accumulator) -> Summary:
+    n, names = int(totals.moments.n), request.selection.names
     with np.errstate(all="ignore"):
-        tables, work = tally.moments.statistics(), tally.work / n
+        tables, work = totals.moments.statistics(), totals.work / n
     mean, std, mean_error, std_error = (Named(zip(names, t.T, strict=True)) for t in tables)
     histograms = Named(
-        (name, Histogram(counts[:, 1:-1], tally.edges[name], counts[:, 0], counts[:, -1]))
-        for name, counts in tally.counts.items()
+        (name, Histogram(counts[:, 1:-1], totals.edges[name], counts[:, 0], counts[:, -1]))
+        for name, counts in totals.counts.items()
     )
-    first, status, culprit = map(int, tally.first_failure)
+    first, status, index = map(int, totals.first_failure)
     explanation = failure.NONE_FAILED
     if first >= 0:
-        why = failure.cause(status, request.model._network, culprit)
+        why = failure.cause(status, request.model._network, index)
         explanation = failure.report(request.size - n, request.size, first, why)
     return Summary(
         np.array(request.ts), n, request.size - n, mean, std, mean_error, std_error, histograms,

@@ -2,21 +2,21 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxleap.ensemble import sizing
 from jaxleap.ensemble.guards import raise_on_failure, refusing_derivatives
-from jaxleap.ensemble.harvest import Harvest, harvest
-from jaxleap.ensemble.jobs import make_job, make_layout
+from jaxleap.ensemble.inputs import make_ensemble
+from jaxleap.ensemble.outputs import Results, read_results
+from jaxleap.ensemble.precision import without_rounded_counts
 from jaxleap.ensemble.request import Request, Selection
-from jaxleap.ensemble.rounding import without_rounded_counts
-from jaxleap.trajectory.block import advance, empty_block
-from jaxleap.trajectory.job import Inputs, Job, precision_for
+from jaxleap.trajectory.problem import Ensemble, Problem, precision_for
+from jaxleap.trajectory.scheduler import Layout, Scheduler
 
 _HINT = "Pass throw=False to get each trajectory's status in place of this error."
 _NO_GRADIENT = (
@@ -27,52 +27,79 @@ _NO_GRADIENT = (
 )
 
 
-def run_traced(request: Request, throw: bool) -> Harvest:
-    run = _runner(request.selection, request.dtype, jnp.result_type(float) == np.float64)
+def run_traced(request: Request, throw: bool) -> Results:
+    real = np.float64 if jnp.result_type(float) == np.float64 else np.float32
     with jax.enable_x64(True):
         request = without_rounded_counts(refusing_derivatives(request, _NO_GRADIENT))
-        job = make_job(request, None, request.size, jnp)
-        found = run(job.shared, job.each)
-    return raise_on_failure(found, found.outcome.status, "A trajectory", _HINT) if throw else found
+        ensemble = make_ensemble(request, range(request.size), jnp)
+        ts = jnp.asarray(request.ts, request.dtype).astype(float)
+        results = _merging_vmaps(request.selection, real)(ensemble.shared, ensemble.each, ts)
+    return raise_on_failure(results, results.status, "A trajectory", _HINT) if throw else results
 
 
 @lru_cache(maxsize=64)
-def _runner(
-    selection: Selection, dtype: np.dtype, wide: bool
-) -> Callable[[Inputs, Inputs], Harvest]:
+def _merging_vmaps(
+    selection: Selection, real: type
+) -> Callable[[Problem, Problem, Array], Results]:
     @jax.custom_batching.custom_vmap
-    def run(shared: Inputs, each: Inputs) -> Harvest:
-        return _run(shared, each, selection, dtype, wide)
+    def run(shared: Problem, each: Problem, ts: Array) -> Results:
+        network, n = selection.network, len(each.key)
+        columns, itemsize = (
+            sizing.columns_of(selection),
+            eqx.combine(shared, each).t0.dtype.itemsize,
+        )
+        device = sizing.chosen_devices()[0]
+        layout = sizing.cpu_layout(network, columns, itemsize, n)
+        if device.platform != "cpu":
+            layout = sizing.gpu_layout(network, columns, itemsize, n, sizing.device_memory(device))
+        return _run(shared, each, ts, layout, selection, real)
 
     @run.def_vmap
-    def merge(size: int, batched: list, shared: Inputs, each: Inputs) -> tuple[Harvest, Any]:
-        """A caller's axis joins that of the trajectories, so that one block runs them all."""
-        n = each.setting.key.shape[-2]
+    def merge(
+        size: int, batched: list, shared: Problem, each: Problem, ts: Array
+    ) -> tuple[Results, Results]:
+        """A caller's axis joins that of the trajectories, so that one batch runs them all."""
+        n = each.key.shape[-2]
         with jax.enable_x64(True):
             lifted, shared = eqx.partition(shared, batched[0])
             lifted = jax.tree.map(lambda a: jnp.repeat(a, n, axis=0), lifted)
             each = jax.tree.map(partial(_merge_axes, size, n), each, batched[1])
-            found = run(shared, eqx.combine(lifted, each))
-            found = jax.tree.map(lambda a: a.reshape(size, n, *a.shape[1:]), found)
-        return found, jax.tree.map(lambda _: True, found)
+            if ts.ndim > 1 + batched[2]:
+                ts = _merge_axes(size, n, ts, batched[2])
+            elif batched[2]:
+                ts = jnp.repeat(ts, n, axis=0)
+            results = run(shared, eqx.combine(lifted, each), ts)
+            results = jax.tree.map(lambda a: a.reshape(size, n, *a.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
 
     return run
 
 
-def _merge_axes(size: int, n: int, array: Any, is_batched: bool) -> Any:
+def _merge_axes(size: int, n: int, array: Array, is_batched: bool) -> Array:
     array = array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
     return array.reshape(size * n, *array.shape[2:])
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 5))
 def _run(
-    shared: Inputs, each: Inputs, selection: Selection, dtype: np.dtype, wide: bool
-) -> Harvest:
-    n = len(each.setting.key)
-    job = Job(shared, each, jnp.int32(n))
-    layout = make_layout(selection, sizing.traced_lanes(selection.network, dtype.itemsize, n))
-    with precision_for(dtype, shared.setting.kinetics):
-        block = advance(job, empty_block(job, layout), None, layout)
-    found = harvest(job, block.ledger.saves, block.outcomes, selection, wide, jnp)
-    report = jax.tree.map(lambda a: a.astype(found.outcome.stop_time.dtype), found.outcome.report)
-    return found._replace(outcome=found.outcome._replace(report=report))
+    shared: Problem, each: Problem, ts: Array, layout: Layout, selection: Selection, real: type
+) -> Results:
+    shape, dtype = (
+        (len(each.key), ts.shape[-1], len(layout.columns)),
+        eqx.combine(shared, each).t0.dtype,
+    )
+    ensemble = Ensemble(shared, each, jnp.int32(shape[0]), jnp.int32(shape[1]))
+
+    with precision_for(dtype, shared.kinetics):
+        scheduler = Scheduler(ensemble, layout)
+        batch = scheduler.advance(scheduler.empty(jnp.zeros(np.prod(shape), dtype)), None)
+    return read_results(
+        ensemble,
+        ts,
+        batch.saves.reshape(shape),
+        batch.outcomes,
+        layout.columns,
+        selection,
+        real,
+        jnp,
+    )

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxleap.ensemble.guards import raise_on_failure
-from jaxleap.ensemble.request import MOST_STEPS, Request
+from jaxleap.ensemble.request import MAX_STEPS, Request
 from jaxleap.inference.anchoring import anchored
 from jaxleap.inference.coupling import coupled
 from jaxleap.inference.problem import Knob, per_trajectory, samples
@@ -23,7 +23,7 @@ from jaxleap.results.solution import Solution
 
 _FIRST_STEP = 0.1
 _AIMED_SHIFT = 0.3  # Standard deviations. It biases the slope of a probability by about 1.5%.
-_MOST_SECANTS = 8
+_MAX_SECANTS = 8
 _HINT = (
     f"Finite differences move each parameter by up to {_FIRST_STEP:.0%} (from zero, to "
     f"{_FIRST_STEP}). If that leaves its valid range, pass a smaller `step`."
@@ -46,7 +46,7 @@ def finite_differences(
 ) -> list[Any]:
     """For each knob, each trajectory's estimate of the derivative. `centre` solves `request`."""
     method = coupled(request.method, centre.stats)
-    max_steps = min(2 * request.max_steps, MOST_STEPS)  # The coupling takes steps of its own.
+    max_steps = min(2 * request.max_steps, MAX_STEPS)  # The coupling takes steps of its own.
     pairs = Pairs(f, replace(request, method=method, max_steps=max_steps), knobs)
 
     def derivative(which: Any) -> tuple[Any, Any]:
@@ -93,7 +93,7 @@ def _search(pairs: Pairs, which: Any, like: Any) -> Search:
 
 
 def _is_unfinished(search: Search) -> Any:
-    too_wide = (search.narrow.shift > 2 * _AIMED_SHIFT) & (search.count < _MOST_SECANTS)
+    too_wide = (search.narrow.shift > 2 * _AIMED_SHIFT) & (search.count < _MAX_SECANTS)
     return ((search.count < 2) | too_wide) & (search.narrow.status == 0)
 
 

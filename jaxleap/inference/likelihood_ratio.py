@@ -40,14 +40,12 @@ class Scored(Method):
     def step(self, now: Now, state: Score) -> Step:
         reaction, total = choose(now.rates, now.uniform())
         step = now.fire(now.exponential() / total, reaction, state)
-        fired = step.fired & (np.arange(len(now.rates), dtype=np.int32) == reaction)
+        assert step.firings is not None
+        fired = jnp.not_equal(step.firings, 0)
         # The rate at a random moment of the step gives its integral without bias.
         moment = step.duration * now.uniform()
         gains = [_gain(now, place, fired, step.duration, moment) for place in self.places]
         return step._replace(state=state + jnp.stack(gains))
-
-    def _report(self, state: Score) -> Score:
-        return state
 
 
 def _gain(now: Now, place: int, fired: Array, duration: Scalar, moment: Scalar) -> Scalar:
@@ -71,7 +69,8 @@ def likelihood_ratios(
     """For each knob, each trajectory's estimate of the derivative."""
     index = request.model._network.parameter_index
     places = tuple(index[knob] if isinstance(knob, str) else len(index) + knob for knob in knobs)
-    solution, scores = run(replace(request, method=Scored(places)), throw)
+    selection = replace(request.selection, method_state=True)
+    solution, scores = run(replace(request, method=Scored(places), selection=selection), throw)
     if throw:
         scores = raise_on_code(scores, ~jnp.isfinite(scores), [_NO_SCORE])
     values = samples(f, solution)

@@ -12,7 +12,7 @@ from jaxleap.model.function import FunctionUse
 from jaxleap.model.kinetics import law_value
 from jaxleap.model.model import Model
 from jaxleap.model.operations import COMPARISONS
-from jaxleap.xla.graph import Operation, Value, flatten
+from jaxleap.xla.jaxprs import Operation, Value, flatten
 
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem"}
 _JUMPS_IN_EXPRESSIONS = {*_STEPS, *COMPARISONS, "trunc", "mod", "factorial"}
@@ -49,8 +49,8 @@ def _jumps_in_functions(model: Model) -> list[str]:
     shapes = (len(network.species),), (len(network.parameters),), ()
     with jax.enable_x64(True):
         traced = jax.make_jaxpr(laws)(*(jax.ShapeDtypeStruct(s, np.float64) for s in shapes))
-    inputs = [Value(shape, True) for shape in shapes]
-    return _reaching_jumps(flatten(traced, inputs)[0], inputs[1], network.parameters)
+    graph = flatten(traced)
+    return _reaching_jumps(graph.operations, graph.inputs[1], network.parameters)
 
 
 def _reaching_jumps(
@@ -61,7 +61,7 @@ def _reaching_jumps(
     found: list[str] = []
     for operation in operations:
         read = tuple(dict.fromkeys(n for value in operation.inputs for n in reads.get(value, ())))
-        if operation.primitive.name == "slice" and operation.inputs[0] in slices:
+        if operation.name == "slice" and operation.inputs[0] in slices:
             read = read[operation.params["start_indices"][0] : operation.params["limit_indices"][0]]
             slices.update(operation.outputs)
         reads.update(dict.fromkeys(operation.outputs, read))
@@ -72,4 +72,4 @@ def _reaching_jumps(
 def _is_jump(operation: Operation) -> bool:
     whole = operation.params.get("new_dtype", operation.params.get("index_dtype"))
     gives_integers = whole is not None and np.issubdtype(whole, np.integer)
-    return gives_integers or operation.primitive.name in _JUMPS_IN_FUNCTIONS
+    return gives_integers or operation.name in _JUMPS_IN_FUNCTIONS

@@ -33,7 +33,7 @@ def with_knobs(request: Request, knobs: dict[Knob, Any]) -> Request:
 
 
 def run(request: Request, throw: bool) -> tuple[Solution, Any]:
-    """The solution with counts as floats, whose squares don't overflow, and the method's report."""
+    """The solution with counts as floats, whose squares don't overflow, and the method's state."""
     solution, report = solve(request, throw, progress=False)
     return eqx.tree_at(lambda s: s.xs, solution, solution.xs.astype(float)), report
 

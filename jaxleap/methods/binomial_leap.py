@@ -3,24 +3,35 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxleap.methods.hybrid import HybridState
+from jaxleap.methods.leaping import LeapState
 from jaxleap.methods.now import Now, Step
-from jaxleap.methods.pre_leap import CaoHybrid
+from jaxleap.methods.pre_leap import CaoMethod
 from jaxleap.model.kinetics import Counts, Scalar
-from jaxleap.model.sparse import rows_of
-from jaxleap.model.stoichiometry import padded_columns, stoichiometry
+from jaxleap.model.stoichiometry import stoichiometry
 from jaxleap.random.counts import poisson_or_binomial
+from jaxleap.xla.arrays import rows_of
 
 
-class BinomialLeap(CaoHybrid):
-    """Binomial tau-leaping (Tian and Burrage 2004; Chatterjee, Vlachos and Katsoulakis 2005), as
-    a baseline. Each reaction in turn fires a binomial number of times, at most as often as the
-    molecules left allow. It is first order, and takes `PreLeap`'s arguments but `critical`."""
+class BinomialLeap(CaoMethod):
+    """Binomial tau-leaping, as a baseline. Each reaction in turn fires a binomial number of times,
+    at most as often as the molecules left allow. It is first order, and takes `PreLeap`'s
+    arguments but `critical`.
 
-    def step(self, now: Now, state: HybridState) -> Step:
-        tau = self._tau(now, state.control)
+    T. Tian and K. Burrage, J. Chem. Phys. 121, 10356 (2004), doi:10.1063/1.1810475; A. Chatterjee,
+    D. G. Vlachos and M. A. Katsoulakis, J. Chem. Phys. 122, 024112 (2005), doi:10.1063/1.1833357.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 10**6}, {"k": 0.5})
+        sol = jl.simulate(decay, [2], key=0, n=100, method=jl.BinomialLeap(eps=0.01))
+        assert abs(sol["X"].mean() / (1e6 / np.e) - 1) < 0.01
+        ```
+    """
+
+    def step(self, now: Now, state: LeapState) -> Step:
+        tau = self._tau(now, state.tau)
         taken = jnp.minimum(tau, now.horizon)
-        species, consumed = padded_columns(stoichiometry(now._kinetics.network).loss)
+        species, consumed = stoichiometry(now._kinetics.network).loss.transposed.padded_rows()
         means = now.propensities(now.x, taken / 2) * taken
         channels = species, consumed.astype(means.dtype), means
         _, firings = lax.scan(_fire_channel, now.x, (*channels, now.uniform(means.shape)))

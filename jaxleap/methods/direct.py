@@ -1,25 +1,42 @@
 """Gillespie's direct method."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxleap.methods.grouped import Sums, groups_of
 from jaxleap.methods.now import Now, Step
-from jaxleap.methods.protocol import REVIEW, Method
+from jaxleap.methods.protocol import LEAP_COST, Kind, Method, Mode, passes_saves
+from jaxleap.model.kinetics import Kinetics
 from jaxleap.model.stoichiometry import only_if, stoichiometry
 from jaxleap.random.choice import choose
-from jaxleap.xla.workarounds import log
+from jaxleap.xla.functions import log
 
 
 class Direct(Method):
-    """Gillespie's direct method (1977): exact, and the fastest of the exact methods here."""
+    """Gillespie's direct method: exact, and the fastest of the exact methods here.
+
+    D. T. Gillespie, J. Phys. Chem. 81, 2340 (1977), doi:10.1021/j100540a008.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        sol = jl.simulate(decay, [2], key=0, n=100, method=jl.Direct())
+        assert (sol.stats.exact == 100 - sol["X"][:, -1]).all()
+        ```
+    """
 
     exact: ClassVar[bool] = True
 
+    def init(self, now: Now) -> Sums | None:
+        groups = groups_of(now._kinetics.network)
+        return groups.sums(now) if groups and _keeps_sums(now._kinetics) else None
+
+    @passes_saves
     def step(self, now: Now, state: Sums | None) -> Step:
-        for_time, for_reaction = now._uniform_pair()
+        for_time, for_reaction = now._stream.uniform_pair()
         network = now._kinetics.network
         groups = groups_of(network)
         if groups is None:
@@ -34,17 +51,18 @@ class Direct(Method):
             state = state._replace(stale=~possible & (total > 0))
         return step._replace(state=state, total_rate=total)
 
-    def init(self, now: Now) -> Sums | None:
-        """A large network's running sums. Keeping them takes a table of its rate constants, so
-        trajectories with constants of their own work the sums out at each step."""
-        groups = groups_of(now._kinetics.network)
-        return groups.sums(now) if groups is not None and now._shares_constants else None
+    def _modes(self, kinetics: Kinetics) -> tuple[Mode, ...]:
+        refresh = Mode(Kind.DECISION, lambda now, _: self.init(now), cost=LEAP_COST)
+        return *super()._modes(kinetics), *[refresh] * _keeps_sums(kinetics)
 
-    def _stage(self, state: Sums | None) -> Int[Array, ""] | int:
-        return 0 if state is None else jnp.where(state.stale, REVIEW, 0)
+    def _next_mode(self, state: Sums | None) -> Int[Array, ""] | int:
+        return state.stale.astype(np.int32) if isinstance(state, Sums) else 0
 
-    def _review(self, now: Now, state: Sums | None) -> Sums | None:
-        return self.init(now)
+    def _disturbed(self, state: Sums | None) -> Sums | None:
+        return state._replace(stale=jnp.asarray(True)) if isinstance(state, Sums) else state
 
-    def _disturbed(self, state: Any) -> Any:
-        return None if state is None else state._replace(stale=jnp.asarray(True))
+
+def _keeps_sums(kinetics: Kinetics) -> bool:
+    """A large network's running sums take a table of its rate constants, so trajectories with
+    constants of their own work the sums out at each step."""
+    return kinetics.shared and groups_of(kinetics.network) is not None

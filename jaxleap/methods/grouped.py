@@ -23,14 +23,14 @@ from jaxleap.methods.now import Now
 from jaxleap.model.kinetics import Scalar
 from jaxleap.model.mass_action import mass_action
 from jaxleap.model.network import Network
-from jaxleap.model.sparse import rows_of
 from jaxleap.model.stoichiometry import Jump
 from jaxleap.random.choice import choose, convenient_size, locate
-from jaxleap.xla.workarounds import weighted_rows
+from jaxleap.xla.arrays import rows_of
+from jaxleap.xla.cpu import weighted_rows
 
 PerGroup = Float[Array, " groups"]
 
-_FEWEST_REACTIONS = 128
+_MIN_REACTIONS = 128
 _ROUNDINGS = 4  # In one update of a sum.
 _NONE = -1  # In place of a species: the factor 1.
 
@@ -118,7 +118,7 @@ def _by_hub(factors: list[list[tuple[int, int]]]) -> dict[int, list[int]]:
 def groups_of(network: Network) -> Groups | None:
     """None where computing every propensity is as fast, or the only way."""
     reactions = len(network.channels)
-    if reactions < _FEWEST_REACTIONS or network.general or len(mass_action(network).species) > 2:
+    if reactions < _MIN_REACTIONS or network.general or len(mass_action(network).species) > 2:
         return None
     groups = Groups(network)
     return groups if 4 * len(groups.hubs) < reactions else None

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxleap.methods.now import Now, Step
-from jaxleap.methods.protocol import Method
-from jaxleap.methods.race import race
+from jaxleap.methods.protocol import Method, passes_saves
 from jaxleap.model.kinetics import Rates
+from jaxleap.random.choice import race
+from jaxleap.xla.functions import log
 
 
 class Clocks(NamedTuple):
@@ -18,19 +19,31 @@ class Clocks(NamedTuple):
 
 
 class NextReaction(Method):
-    """The modified next reaction method (Anderson 2007): exact. Each reaction has a random
-    stream of its own, so runs that share a key stay close when parameters change."""
+    """The modified next reaction method: exact. Each reaction has a random stream of its own, so
+    runs that share a key stay close when parameters change.
+
+    D. F. Anderson, J. Chem. Phys. 127, 214107 (2007), doi:10.1063/1.2799998.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        run = {"key": 0, "n": 100, "method": jl.NextReaction()}
+        slow, fast = (jl.simulate(decay, [2], params={"k": k}, **run) for k in (0.5, 0.51))
+        assert (fast["X"] <= slow["X"]).all()
+        ```
+    """
 
     exact: ClassVar[bool] = True
 
     def init(self, now: Now) -> Clocks:
-        firings = jnp.zeros(now.rates.shape, np.int32)
-        return Clocks(now._channel_gap(np.arange(len(firings)), firings), firings)
+        firings = jnp.zeros(len(now._kinetics.network.channels), np.int32)
+        return Clocks(-log(now._stream.of_channel(np.arange(len(firings)), firings)), firings)
 
+    @passes_saves
     def step(self, now: Now, state: Clocks) -> Step:
-        first = race(state.remaining / now.rates, now.horizon)
-        firings = state.firings + first.winner
-        gap = now._channel_gap(first.reaction, jnp.where(first.winner, firings, 0).max())
-        remaining = jnp.maximum(state.remaining - now.rates * first.duration, 0)
-        clocks = Clocks(jnp.where(first.winner, gap, remaining), firings)
-        return now.fire(first.duration, first.reaction, clocks)
+        found = race(state.remaining / now.rates, now.horizon)
+        firings = state.firings + found.winner
+        gap = -log(now._stream.of_channel(found.first, jnp.where(found.winner, firings, 0).max()))
+        remaining = jnp.maximum(state.remaining - now.rates * found.duration, 0)
+        clocks = Clocks(jnp.where(found.winner, gap, remaining), firings)
+        return now.fire(found.duration, found.first, clocks)

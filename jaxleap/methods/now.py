@@ -1,39 +1,44 @@
-"""A trajectory's present, as a method sees it."""
+"""A trajectory's present, as a method sees it, and the step that a method makes from it."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.model.conditions import conditions
 from jaxleap.model.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.stoichiometry import Jump, only_if, stoichiometry
-from jaxleap.random import counts, stream
-from jaxleap.xla.workarounds import log
+from jaxleap.random import counts
+from jaxleap.random.stream import Stream
+from jaxleap.xla.functions import log
 
 Flag = Bool[Array, ""] | bool
-
-# The second counter of a draw starts here, clear of those that `jax.random.split` uses.
-_STEP_STREAMS = 2**31
-_CHANNEL_STREAMS = 2**30
 
 
 class Step(NamedTuple):
     """The outcome of a step, made by `Now.fire` or `Now.leap`."""
 
-    change: Counts | Jump
     duration: Scalar
-    state: Any
+    firings: Rates | None  # By reaction. None if a user's leap made its change some other way.
+    change: Counts | Jump
+    state: PyTree
     accepted: Flag = False
     rejected: Flag = False
     fired: Flag = False
     total_rate: Scalar | None = None  # Spares the loop adding up the rates to check them.
 
 
-@dataclass
+class RateBounds(NamedTuple):
+    """Limits on propensities that vary in time, from now to the horizon."""
+
+    lower: Rates
+    upper: Rates
+
+
+@dataclass(frozen=True, eq=False)
 class Now:
     """A trajectory's present. The loop gives one to each call of a method.
 
@@ -42,6 +47,19 @@ class Now:
         t: The time.
         horizon: The longest step allowed, up to the next save time, event or change of rates.
         span: The length of the whole run.
+
+    Example:
+        ```python
+        class OneReaction(jl.Method):
+            exact = True
+
+            def step(self, now, state):
+                return now.fire(now.exponential() / now.rates[0], np.int32(0), state)
+
+
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 100}, {"k": 0.5})
+        assert jl.simulate(decay, [100], key=0, method=OneReaction())["X"] == 0
+        ```
     """
 
     x: Counts
@@ -49,28 +67,34 @@ class Now:
     horizon: Scalar
     span: Scalar
     _kinetics: Kinetics
-    _key: UInt32[Array, "2"]
-    _steps: Int[Array, ""]
-    _shares_constants: bool = False  # Every trajectory has the same rate constants, throughout.
-    _ceiling: Rates | None = None  # Bounds on the rates up to the horizon, for thinning.
-    _floor: Rates | None = None
+    _stream: Stream
+    _bounds: RateBounds | None = None
     _latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.
-    _draws: int = 0
+    _rates_by_trace: list[tuple[object, Rates]] = field(default_factory=list, init=False)
+    _changes: list[tuple[Counts, Rates]] = field(default_factory=list, init=False)
 
-    @cached_property
+    @property
     def rates(self) -> Rates:
         """The propensities, a_k. An exact method may take them as constant up to the horizon:
         where they depend on time it is given upper bounds, and `fire` thins the excess."""
-        return self.propensities(self.x) if self._ceiling is None else self._ceiling
+        if self._bounds is not None:
+            return self._bounds.upper
+        # They are traced once, but what a branch or a loop has traced can't be used outside it.
+        trace = get_opaque_trace_state()
+        if not any(seen == trace for seen, _ in self._rates_by_trace):
+            self._rates_by_trace.append((trace, self.propensities(self.x)))
+        return next(rates for seen, rates in self._rates_by_trace if seen == trace)
 
-    def propensities(self, x: Counts, after: Any = 0.0) -> Rates:
+    def propensities(self, x: Counts, after: Scalar | float = 0.0) -> Rates:
         """The propensities at counts `x`, a time `after` from now. An invalid one is NaN."""
         t = self.t + after if self._latest is None else jnp.minimum(self.t + after, self._latest)
         return self._kinetics.propensities(x, t)
 
     def change(self, firings: Rates) -> Counts:
         """The net change in the counts from so many firings of each reaction."""
-        return stoichiometry(self._kinetics.network).net @ firings
+        change = stoichiometry(self._kinetics.network).net @ firings
+        self._changes.append((change, firings))  # So that `leap` can report the firings.
+        return change
 
     def allows(self, change: Counts) -> Bool[Array, ""]:
         """Whether `change` leaves no count negative and jumps over no event's condition."""
@@ -81,10 +105,8 @@ class Now:
         return allowed
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
-        """Fresh uniform numbers on (0, 1)."""
-        first, self._draws = self._draws, self._draws + int(np.prod(shape))
-        places = (_STEP_STREAMS + np.arange(first, self._draws)).astype(np.uint32).reshape(shape)
-        return stream.uniform(self._key, self._steps.astype(np.uint32), places, self.x.dtype)
+        """Fresh uniform numbers on (0, 1). Draw them outside any `scan` or loop."""
+        return self._stream.uniform(shape)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Fresh exponential numbers of mean 1."""
@@ -95,29 +117,28 @@ class Now:
         return counts.poisson(self.uniform(mean.shape), mean)
 
     def fire(
-        self, wait: Scalar, reaction: Int[Array, ""], state: Any, *, possible: Flag = True
+        self, wait: Scalar, reaction: Int[Array, ""], state: PyTree, *, possible: Flag = True
     ) -> Step:
         """Fire `reaction` after `wait`, if `possible`. If the horizon comes first, move there."""
-        fired = wait < self.horizon
+        network = self._kinetics.network
+        fired = (wait < self.horizon) & possible
         duration = jnp.where(wait >= self.horizon, self.horizon, wait)  # NaN stays, and fails.
-        fired &= possible
-        if self._ceiling is not None:
-            chosen = np.arange(len(self.rates), dtype=np.int32) == reaction
+        chosen = np.arange(len(network.channels), dtype=np.int32) == reaction
+        if self._bounds is not None:
             kept = self.uniform() * self.rates < self.propensities(self.x, duration)
             fired &= (chosen & kept).any()
-        change = stoichiometry(self._kinetics.network).change(reaction, self.x.dtype)
-        return Step(only_if(fired, change), duration, state, fired=fired)
+        change = only_if(fired, stoichiometry(network).change(reaction, self.x.dtype))
+        return Step(duration, (chosen & fired).astype(self.x.dtype), change, state, fired=fired)
 
-    def leap(self, tau: Scalar, change: Counts, state: Any, *, accept: Flag = True) -> Step:
+    def leap(self, tau: Scalar, change: Counts, state: PyTree, *, accept: Flag = True) -> Step:
         """Move on by `tau` and add `change` to the counts, or stay if not `accept`."""
         accept = jnp.asarray(accept)
-        return Step(jnp.where(accept, change, 0), jnp.where(accept, tau, 0), state, accept, ~accept)
-
-    def _uniform_pair(self) -> list[Scalar]:
-        place, self._draws = np.uint32(_STEP_STREAMS + self._draws), self._draws + 2
-        return stream.uniform_pair(self._key, self._steps.astype(np.uint32), place, self.x.dtype)
-
-    def _channel_gap(self, channel: Any, number: Any) -> Float[Array, "*shape"]:
-        """Gap `number` of a Poisson process that belongs to `channel` alone."""
-        place = (_CHANNEL_STREAMS + channel).astype(np.uint32)
-        return -log(stream.uniform(self._key, number.astype(np.uint32), place, self.x.dtype))
+        firings = next((firings for made, firings in self._changes if made is change), None)
+        return Step(
+            duration=jnp.where(accept, tau, 0),
+            firings=None if firings is None else jnp.where(accept, firings, 0),
+            change=jnp.where(accept, change, 0),
+            state=state,
+            accepted=accept,
+            rejected=~accept,
+        )

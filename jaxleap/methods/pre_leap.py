@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxleap.methods import conditions
-from jaxleap.methods.hybrid import EXACT, LEAP, Hybrid, HybridState
+from jaxleap.methods import leap_conditions
+from jaxleap.methods.leaping import Choice, LeapingMethod, LeapState, next_phase
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.model.kinetics import Counts, Rates, Scalar
@@ -15,9 +15,9 @@ from jaxleap.model.values import check_between, check_whole
 from jaxleap.random.choice import choose
 
 
-class CaoHybrid(Hybrid):
-    """Takes tau from Cao's formula, and halves it while the leap is impossible. `control` is the
-    share of that tau to try."""
+class CaoMethod(LeapingMethod):
+    """Takes tau from Cao's formula, and halves it while the leap is impossible. `state.tau` is
+    the share of that tau to try."""
 
     exact_below: float = eqx.field(default=10.0, kw_only=True)
     exact_steps: int = eqx.field(default=100, static=True, kw_only=True)
@@ -30,44 +30,53 @@ class CaoHybrid(Hybrid):
         return now.rates
 
     def _tau(self, now: Now, share: Scalar | float) -> Scalar:
-        return share * conditions.cao_tau(Sensitivity(now), self._leaped(now), self.eps)
+        return share * leap_conditions.cao_tau(Sensitivity(now), self._leaped(now), self.eps)
 
-    def _pays(self, now: Now, tau: Scalar) -> Bool[Array, ""]:
+    def _should_leap(self, now: Now, tau: Scalar) -> Bool[Array, ""]:
         leaped = self._leaped(now)
-        single = jnp.where(leaped > 0, 0, now.rates).sum()
-        return leaped.sum() * jnp.minimum(tau, 1 / single) >= self.exact_below
+        critical = jnp.where(leaped > 0, 0, now.rates).sum()
+        return leaped.sum() * jnp.minimum(tau, 1 / critical) >= self.exact_below
 
-    def _run_length(self, now: Now) -> int:
-        return self.exact_steps
-
-    def _consider_leaping(self, now: Now, control: Scalar) -> tuple[Bool[Array, ""], Scalar]:
-        return self._pays(now, self._tau(now, 1.0)), jnp.ones_like(control)
+    def _choose_tau(self, now: Now, state: LeapState) -> Choice:
+        should_leap = self._should_leap(now, self._tau(now, 1.0))
+        return Choice(should_leap, jnp.ones_like(state.tau), self.exact_steps)
 
     def _finish(
         self,
         now: Now,
-        state: HybridState,
+        state: LeapState,
         tau: Scalar,
         taken: Scalar,
         change: Counts,
         accept: Array,
     ) -> Step:
-        share = jnp.where(accept, 1, state.control * taken / tau / 2)
-        stage = jnp.where(self._pays(now, jnp.where(accept, tau, taken / 2)), LEAP, EXACT)
-        state = self._enter(now, stage, self._disturbed(state._replace(control=share)))
+        share = jnp.where(accept, 1, state.tau * taken / tau / 2)
+        should_leap = self._should_leap(now, jnp.where(accept, tau, taken / 2))
+        state = next_phase(self._disturbed(state._replace(tau=share)), should_leap)
         return now.leap(taken, change, state, accept=accept)
 
 
-class PreLeap(CaoHybrid):
+class PreLeap(CaoMethod):
     """The tau-leaping of Cao, Gillespie and Petzold (2006), which most simulators offer and
     Anderson's paper calls Algorithm 1. It is first order and checks nothing afterwards but that
     counts aren't negative: choose it for comparisons.
 
+    Y. Cao, D. T. Gillespie and L. R. Petzold, J. Chem. Phys. 124, 044109 (2006),
+    doi:10.1063/1.2159468.
+
     Args:
         eps: The leap condition's tolerance.
-        critical: A reaction within this many firings of exhausting a reactant fires singly.
+        critical: A reaction within this many firings of exhausting a reactant is critical, and
+            fires at most once in a leap.
         exact_below: Take exact steps if a leap would hold fewer firings than this.
         exact_steps: How many to take before it considers leaping again.
+
+    Example:
+        ```python
+        decay = jl.Model([jl.Reaction("X -> 0", "k")], {"X": 10**6}, {"k": 0.5})
+        sol = jl.simulate(decay, [2], key=0, n=100, method=jl.PreLeap(eps=0.01))
+        assert abs(sol["X"].mean() / (1e6 / np.e) - 1) < 0.01
+        ```
     """
 
     critical: int = eqx.field(default=10, static=True, kw_only=True)
@@ -75,8 +84,8 @@ class PreLeap(CaoHybrid):
     def __check_init__(self) -> None:
         check_whole("critical", self.critical, 0)
 
-    def step(self, now: Now, state: HybridState) -> Step:
-        tau = self._tau(now, state.control)
+    def step(self, now: Now, state: LeapState) -> Step:
+        tau = self._tau(now, state.tau)
         limit, critical = jnp.minimum(tau, now.horizon), self._is_critical(now)
         midway = now.propensities(now.x, limit / 2)
         reaction, total = choose(jnp.where(critical, midway, 0), now.uniform())
@@ -94,4 +103,4 @@ class PreLeap(CaoHybrid):
     def _is_critical(self, now: Now) -> Bool[Array, " reactions"]:
         loss = stoichiometry(now._kinetics.network).loss.transposed
         scarcest = loss.largest_product(1 / jnp.maximum(now.x, 0.5))
-        return (scarcest * self.critical > 1) | conditions.near_event(now)
+        return (scarcest * self.critical > 1) | leap_conditions.near_event(now)

@@ -1,23 +1,42 @@
-"""What the loop asks of a method."""
+"""What the loop asks of a method. Built-in methods and users' answer it alike."""
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jaxleap.methods.now import Now, Step
-from jaxleap.model.network import Network
+from jaxleap.model.kinetics import Kinetics, Scalar
 
-REVIEW = -1
+Function = TypeVar("Function", bound=Callable[..., Step])
 
 
-class Stage(NamedTuple):
-    """One kind of step. Lanes that want the same stage take it together."""
+class Kind(Enum):
+    EXACT = auto()  # A step that ends with `Now.fire`.
+    LEAP = auto()  # A step that ends with `Now.leap`.
+    DECISION = auto()  # It takes no time and draws nothing, and returns only the method's state.
 
-    step: Callable[[Now, Any], Step]
-    exact: bool
+
+class Mode(NamedTuple):
+    """One kind of work that a method does. Trajectories that want the same do it together.
+
+    Attributes:
+        run: Takes `Now` and the method's state.
+        passes_saves: Whether its horizon may lie beyond save times.
+        rate_tolerance: The share by which time alone may change a propensity during a leap.
+        cost: Its time, in exact steps, roughly.
+        tier: A plain call compiles the modes of a tier only once a trajectory wants one.
+    """
+
+    kind: Kind
+    run: Callable[[Now, PyTree], PyTree]
+    passes_saves: bool = False
+    rate_tolerance: Scalar | float = 0.02
+    cost: int = 1
+    tier: int = 0
 
 
 class Method(eqx.Module):
@@ -25,46 +44,53 @@ class Method(eqx.Module):
 
     Set `exact = True` if `step` ends with `now.fire`, and leave it if it ends with `now.leap`.
     Fields that hold floats are traced, so new values for them don't recompile.
+
+    Example:
+        ```python
+        class FixedLeap(jl.Method):
+            tau: float
+
+            def step(self, now, state):
+                tau = jnp.minimum(self.tau, now.horizon)
+                return now.leap(tau, now.change(now.poisson(now.rates * tau)), state)
+
+
+        arrivals = jl.Model([jl.Reaction("0 -> X", 1000)], {"X": 0})
+        assert jl.simulate(arrivals, [1], key=0, method=FixedLeap(0.25)).stats.accepted == 4
+        ```
     """
 
     exact: ClassVar[bool] = False
 
-    def init(self, now: Now) -> Any:
+    def init(self, now: Now) -> PyTree:
         """The method's own state at the start: any pytree of arrays."""
         return ()
 
     @abc.abstractmethod
-    def step(self, now: Now, state: Any) -> Step:
+    def step(self, now: Now, state: PyTree) -> Step:
         """Try one step, no longer than `now.horizon`."""
 
-    # The rest is for the built-in methods that mix kinds of step.
+    # A method that does more than one kind of work also overrides these three. Their names start
+    # with an underscore so that they can't clash with a subclass's fields.
 
-    def _is_built_in(self) -> bool:
-        return type(self).__module__.startswith("jaxleap.")
+    def _modes(self, kinetics: Kinetics) -> tuple[Mode, ...]:
+        if not self.exact:
+            return (Mode(Kind.LEAP, self.step, cost=LEAP_COST),)
+        return (Mode(Kind.EXACT, self.step, hasattr(type(self).step, "passes_saves")),)
 
-    def _stages(self) -> tuple[Stage, ...]:
-        return (Stage(self.step, self.exact),)
-
-    def _stage(self, state: Any) -> Int[Array, ""] | int:
-        """The index of the stage that the trajectory needs next, or `REVIEW`."""
+    def _next_mode(self, state: PyTree) -> Int[Array, ""] | int:
+        """The index of the mode that the trajectory needs next."""
         return 0
 
-    def _review(self, now: Now, state: Any) -> Any:
-        """Choose the next stage. It takes no time, and is too costly to do at every step."""
+    def _disturbed(self, state: PyTree) -> PyTree:
+        """The state, once something other than this method has changed counts or parameters."""
         return state
 
-    def _disturbed(self, state: Any) -> Any:
-        """The state, once something other than this method has changed the counts."""
-        return state
 
-    def _report(self, state: Any) -> Any:
-        """Arrays to keep from the trajectory's final state."""
-        return ()
+LEAP_COST = 32
 
-    def _behaviour(self, network: Network) -> str:
-        """A digest of any function that the user gave the method."""
-        return ""
 
-    def _rate_tolerance(self) -> Any:
-        """The share by which time alone may change a propensity during a leap."""
-        return 0.02
+def passes_saves(step: Function) -> Function:
+    """Marks an exact step that needn't stop at save times. An override doesn't inherit it."""
+    step.passes_saves = True  # type: ignore[attr-defined]
+    return step

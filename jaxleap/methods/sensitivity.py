@@ -11,8 +11,9 @@ from jaxtyping import Array, Float
 from jaxleap.methods.now import Now
 from jaxleap.model.kinetics import Counts, Rates
 from jaxleap.model.network import Network
-from jaxleap.model.sparse import Sparse, rows_of
+from jaxleap.model.sparse import Sparse
 from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.xla.arrays import rows_of
 
 # A propensity that would fire this seldom over the whole run sets no limit on a leap.
 NEGLIGIBLE_FIRINGS = 1e-6
@@ -119,4 +120,4 @@ class Sensitivity:
 
     def laws(self, x: Counts) -> Float[Array, " laws"]:
         """The propensities that are not mass action, at counts `x` and the present time."""
-        return jnp.stack([self.now._kinetics.law(k, x, self.now.t) for k in self.network.general])
+        return self.now._kinetics.rate_laws(x, self.now.t)

@@ -26,6 +26,7 @@ from jaxleap.model.expression import (
     evaluate,
     fold,
     nodes,
+    symbols,
     uses_time,
 )
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
@@ -56,7 +57,7 @@ def conditions(
     """Whether each event's condition holds. `slack` is from `tolerances`."""
     network = kinetics.network
     stated = [rule.when for rule in network.rules]
-    scope = network.scope(stated, x, kinetics.values) | dict(slack or {})
+    scope = network.named(symbols(*stated), x, kinetics.values) | dict(slack or {})
     tests = _with_tolerances(network)[0] if slack else stated
     return jnp.stack([evaluate(test, scope, t, jnp) for test in tests]) != 0
 
@@ -67,7 +68,7 @@ def tolerances(
     """The slack in each comparison of a function of time, if `t` is known to `resolution`."""
     network, slack = kinetics.network, {}
     for name, tolerance in _with_tolerances(network)[1].items():
-        scope = network.scope([tolerance.gap], x, kinetics.values)
+        scope = network.named(symbols(tolerance.gap), x, kinetics.values)
         error = _rounding_error(tolerance.gap, scope, t, resolution)
         errors = tolerance.base + tolerance.if_held * held[tolerance.event].astype(t.dtype)
         slack[name] = jnp.where(jnp.isfinite(error), errors * error, 0)

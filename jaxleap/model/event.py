@@ -42,6 +42,13 @@ class Event:
         set: New values for species and parameters, as numbers or expressions. All are worked
             out before any is assigned.
         stop: Keep the state as it is from then on. `Solution.stop_time` says when.
+
+    Example:
+        ```python
+        refill = jl.Event("t >= 1", {"X": "X + 100"})
+        model = jl.Model([jl.Reaction("X -> 0", 0.5)], {"X": 0}, events=[refill])
+        assert list(jl.simulate(model, [0.5, 1], key=0, method=jl.Direct())["X"]) == [0, 100]
+        ```
     """
 
     __slots__ = ("_rule",)

@@ -1,6 +1,6 @@
 """Expression trees: what strings and model files are turned into."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -156,6 +156,32 @@ def _apply_exactly(node: Call, args: list, xp: Any) -> Any:
     if node.op in _LOGARITHMS:
         return rounding.whole_logarithm(value, _LOGARITHMS[node.op], args[0])
     return value if node.op in (*STEPWISE, "neg", "if") else rounding.rounded(value)
+
+
+def hoist_constants(
+    roots: list[Expr], constant: Container[str]
+) -> tuple[list[Expr], dict[str, Expr]]:
+    """`roots` with a new symbol for each largest part that reads only `constant` names, and those
+    parts by name. One that must round like the rest of its comparison or difference stays."""
+    delicate = {id(node) for root in roots for node in nodes(*_sharp(root))}
+    names: dict[Expr, str] = {}
+
+    def hoisted(node: Expr, is_constant: bool) -> Expr:
+        if is_constant and isinstance(node, Call) and id(node) not in delicate and symbols(node):
+            return Symbol(names.setdefault(node, f"#{len(names)}"))
+        return node
+
+    def branch(node: Call, args: list[tuple[Expr, bool]]) -> tuple[Expr, bool]:
+        if node.op != "time" and all(is_constant for _, is_constant in args):
+            return node, True
+        is_fixed = node.op == "time" or id(node) in delicate
+        return node if is_fixed else Call(node.op, tuple(hoisted(*arg) for arg in args)), False
+
+    def leaf(node: Number | Symbol) -> tuple[Expr, bool]:
+        return node, isinstance(node, Number) or node.name in constant
+
+    rewritten = [hoisted(*fold(root, leaf, branch)) for root in roots]
+    return rewritten, {name: part for part, name in names.items()}
 
 
 def _sharp(root: Expr) -> Iterator[Expr]:

@@ -9,12 +9,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxleap.digest import digest, nested_programs
+from jaxleap.digest import digest
 from jaxleap.errors import ModelError
 from jaxleap.model.values import is_traced
 from jaxleap.names import ByName, UnknownName, index_of
+from jaxleap.xla.jaxprs import equations, flatten
 
 
 class Packed(eqx.Module):
@@ -105,7 +106,10 @@ def inspect_function(
             f"The propensity of {label} must be f(x, params, t), written with jax.numpy (jnp.where "
             f"in place of `if`), and return one number. It raised: {str(error).splitlines()[0]}"
         ) from error
-    timed = traced.jaxpr.invars[2] in _needed(traced.jaxpr)
+    graph = flatten(traced)
+    timed = any(
+        graph.inputs[2] in v for v in (graph.outputs, *(o.inputs for o in graph.operations))
+    )
     if is_traced(traced.consts):
         return Packed(_Traced(traced.consts, traced.jaxpr, len(parameters))), tuple(read), timed
     return Packed(on_vectors), tuple(read), timed
@@ -125,7 +129,7 @@ def behaviour_of(function: Callable[..., object], *args: object) -> str:
 def _custom_derivative(traced: ClosedJaxpr) -> ClosedJaxpr | None:
     """The derivative's program, if a rule of the user's shapes it. Leaps are sized by it, and a
     jaxpr doesn't show its rules until they are applied."""
-    primitives = {e.primitive.name for program in nested_programs(traced) for e in program.eqns}
+    primitives = {equation.primitive.name for equation in equations(traced)}
     if "custom_jvp_call" not in primitives:
         return None
 
@@ -146,11 +150,3 @@ def up_to_date(function: Packed, species: int, parameters: int) -> Packed:
     shapes = [jax.ShapeDtypeStruct(shape, "float64") for shape in ((species,), (parameters,), ())]
     behaviour = behaviour_of(lambda packed, *args: packed.unpack()(*args), function, *shapes)
     return Packed(function.unpack(), behaviour)
-
-
-def _needed(jaxpr: Jaxpr) -> set[Var]:
-    needed = {var for var in jaxpr.outvars if isinstance(var, Var)}
-    for eqn in reversed(jaxpr.eqns):
-        if needed.intersection(eqn.outvars):
-            needed.update(var for var in eqn.invars if isinstance(var, Var))
-    return needed

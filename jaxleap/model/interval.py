@@ -1,5 +1,6 @@
 """Bounds on a function of time over a window, by interval arithmetic on its jaxpr."""
 
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -7,19 +8,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleap.errors import ModelError
 from jaxleap.model import interval_rules as rules
 from jaxleap.model.interval_rules import Apply, Interval
 from jaxleap.xla import rounding
+from jaxleap.xla.jaxprs import Operation, flatten, is_call_from, scan_operands
 
 # An `Interval` if it depends on time, and otherwise the array itself.
 Value = Any
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _MAY_OVERFLOW = {"add", "sub", "mul", "neg", "abs", "square", "integer_pow"}
 _MAY_OVERFLOW |= {"reduce_sum", "reduce_prod", "cumsum", "dot_general"}
 
@@ -50,87 +52,68 @@ def _lift(value: Value) -> Interval:
     return value if _varies(value) else rules.point(jnp.asarray(value))
 
 
-def _dtype(atom: Any) -> Any:
-    return atom.aval.dtype
+def _dtype(operation: Operation) -> np.dtype:
+    aval: Any = operation.equation.outvars[0].aval
+    return aval.dtype
 
 
-def _run(body: Any, arguments: Sequence[Value]) -> list[Value]:
-    """Evaluate an open or a closed jaxpr."""
-    jaxpr = getattr(body, "jaxpr", body)
-    values = dict(zip(jaxpr.constvars, getattr(body, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, arguments, strict=True))
-
-    def read(atom: Any) -> Value:
-        return jnp.asarray(atom.val, _dtype(atom)) if isinstance(atom, Literal) else values[atom]
-
-    for equation in _needed(jaxpr):
-        results = _evaluate(equation, [read(atom) for atom in equation.invars])
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _run(body: Jaxpr | ClosedJaxpr, arguments: Sequence[Value]) -> list[Value]:
+    """Only what the outputs need is run, so the rest is no reason to refuse a function."""
+    return flatten(body, whole=_has_own_rule).run(arguments, _evaluate)
 
 
-def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
-    """The equations that the outputs depend on. The others are no reason to refuse a function."""
-    live, needed = {id(atom) for atom in jaxpr.outvars}, []
-    for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in live for variable in equation.outvars):
-            live.update(id(atom) for atom in equation.invars)
-            needed.append(equation)
-    return needed[::-1]
+def _has_own_rule(equation: JaxprEqn) -> bool:
+    if is_call_from(rounding.__file__, equation):
+        return equation.params["name"] == "opaque"
+    # A user's function may have the same name as one of JAX's.
+    is_jax_s = is_call_from(str(Path(jax.__file__).parent) + os.sep, equation)
+    return is_jax_s and equation.params["name"] in ("_interp", "searchsorted", *_LIBRARY_RULES)
 
 
-def _bind(equation: JaxprEqn, *operands: Array, **changes: Any) -> Any:
-    params = equation.primitive.get_bind_params({**equation.params, **changes})
-    with equation.ctx.manager:
-        return equation.primitive.bind(*operands, **params)
-
-
-def _evaluate(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    name, params = equation.primitive.name, equation.params
+def _evaluate(operation: Operation, operands: list[Value]) -> list[Value]:
+    name, params = operation.name, operation.params
     if not any(map(_varies, operands)):
-        result = _bind(equation, *operands)
-        return result if equation.primitive.multiple_results else [result]
-    if name == "jit" and params["jaxpr"].jaxpr.debug_info.func_filename == rounding.__file__:
+        return operation.results(operation.bind(*operands))
+    if name == "jit" and is_call_from(rounding.__file__, operation.equation):
         return operands[:1]  # `opaque` changes no value.
-    if name in _CALLS:
-        body = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
-        whole = _library_function(body, operands) if name == "jit" else None
-        return _run(body, operands) if whole is None else [rules.settle(whole)]
+    if name == "jit":
+        whole = _library_function(params["jaxpr"], operands)
+        return _run(params["jaxpr"], operands) if whole is None else [rules.settle(whole)]
     if name == "cond":
         branches = [map(_lift, _run(branch, operands[1:])) for branch in params["branches"]]
         which = _lift(operands[0])
         return [rules.settle(rules.select(which, *cases)) for cases in zip(*branches, strict=True)]
     if name == "scan":
         return _scan(params, operands)
-    return _primitive(equation, [_lift(operand) for operand in operands])
+    return _primitive(operation, [_lift(operand) for operand in operands])
 
 
-def _primitive(equation: JaxprEqn, operands: list[Interval]) -> list[Interval]:
-    apply, dtype = partial(_bind, equation), _dtype(equation.outvars[0])
+def _primitive(operation: Operation, operands: list[Interval]) -> list[Interval]:
+    apply, dtype = operation.bind, _dtype(operation)
     if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise _refusal(f"{equation.primitive.name} (on complex numbers)")
-    if equation.primitive.multiple_results:
+        raise _refusal(f"{operation.name} (on complex numbers)")
+    if operation.equation.primitive.multiple_results:
         return [
-            rules.settle(_rule(equation, lambda *args, i=i: apply(*args)[i], operands))
-            for i in range(len(equation.outvars))
+            rules.settle(_rule(operation, lambda *args, i=i: apply(*args)[i], operands))
+            for i in range(len(operation.outputs))
         ]
-    result = _rule(equation, apply, operands)
-    if equation.primitive.name in _MAY_OVERFLOW and jnp.issubdtype(dtype, jnp.integer):
+    result = _rule(operation, apply, operands)
+    if operation.name in _MAY_OVERFLOW and jnp.issubdtype(dtype, jnp.integer):
         floats = [x.astype(jnp.float32) for x in operands]
-        result = rules.guard_overflow(result, _rule(equation, apply, floats))
+        result = rules.guard_overflow(result, _rule(operation, apply, floats))
     return [rules.settle(result)]
 
 
-def _rule(equation: JaxprEqn, apply: Apply, operands: list[Interval]) -> Interval:
-    name, params = equation.primitive.name, equation.params
+def _rule(operation: Operation, apply: Apply, operands: list[Interval]) -> Interval:
+    name, params = operation.name, operation.params
     if name in rules.RULES:
         return rules.RULES[name](apply, *operands)
     if name in rules.BOOLEAN_RULES and operands[0].lower.dtype == bool:
         return rules.BOOLEAN_RULES[name](apply, *operands)
     if name in ("mul", "dot_general") and operands[0].lower.dtype != bool:
         # Both can ask for a wider result than their operands.
-        dtype = _dtype(equation.outvars[0])
-        if rules.is_float(equation.outvars[0].aval) or not rules.is_float(operands[0].lower):
+        dtype = _dtype(operation)
+        if jnp.issubdtype(_dtype(operation), jnp.floating) or not rules.is_float(operands[0].lower):
             operands = [x if x.lower.dtype == dtype else x.astype(dtype) for x in operands]
         x, y = operands
         return (
@@ -140,11 +123,11 @@ def _rule(equation: JaxprEqn, apply: Apply, operands: list[Interval]) -> Interva
         return rules.integer_power(apply, operands[0], params["y"])
     if name == "reduce_prod":
         return rules.product_over(operands[0], params["axes"])
-    return _indexing(equation, apply, operands)
+    return _indexing(operation, apply, operands)
 
 
-def _indexing(equation: JaxprEqn, apply: Apply, operands: list[Interval]) -> Interval:
-    name = equation.primitive.name
+def _indexing(operation: Operation, apply: Apply, operands: list[Interval]) -> Interval:
+    name = operation.name
     if name in ("dynamic_slice", "gather"):
         table, *indices = operands
         if all(index.is_point for index in indices):
@@ -155,8 +138,8 @@ def _indexing(equation: JaxprEqn, apply: Apply, operands: list[Interval]) -> Int
         starts = [index.lower for index in operands[2:]]
         return rules.rearrange(lambda a, update: apply(a, update, *starts), *operands[:2])
     # `.at[...].apply(f)` is a scatter too, with `f` as its update function.
-    sets = name == "scatter" and equation.params["update_jaxpr"] is None
-    adds = name == "scatter-add" and rules.is_float(equation.outvars[0].aval)
+    sets = name == "scatter" and operation.params["update_jaxpr"] is None
+    adds = name == "scatter-add" and jnp.issubdtype(_dtype(operation), jnp.floating)
     if (sets or adds) and operands[1].is_point:
         target, index, updates = operands
         return rules.rearrange(lambda a, update: apply(a, index.lower, update), target, updates)
@@ -173,11 +156,8 @@ def _refusal(name: str) -> ModelError:
 
 
 def _scan(params: dict[str, Any], operands: list[Value]) -> list[Value]:
-    if "num_consts" in params:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    else:  # Newer JAX describes the operands as a tree.
-        fixed, carried, _ = (len(group.vals) for group in params["ft_in"].unpack())
-    consts, carry = operands[:fixed], operands[fixed : fixed + carried]
+    consts, carry, rows = scan_operands(params, operands)
+    carried = len(carry)
 
     def lift_like(values: list[Value], others: list[Value]) -> list[Value]:
         return [_lift(a) if _varies(b) else a for a, b in zip(values, others, strict=True)]
@@ -187,7 +167,6 @@ def _scan(params: dict[str, Any], operands: list[Value]) -> list[Value]:
         return lift_like(results[:carried], carry), results[carried:]
 
     # Time can take several steps to spread through the carry. What it never reaches stays a point.
-    rows = operands[fixed + carried :]
     row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), rows)
     while True:
         after, _ = jax.eval_shape(step, carry, row)
@@ -201,9 +180,6 @@ def _scan(params: dict[str, Any], operands: list[Value]) -> list[Value]:
 def _library_function(body: Any, operands: list[Value]) -> Interval | None:
     """Bounds on a function of JAX's own whose steps, bounded one by one, would be too loose."""
     source = body.jaxpr.debug_info
-    # A user's function may have the same name.
-    if not Path(source.func_filename or "").is_relative_to(Path(jax.__file__).parent):
-        return None
 
     def apply(*arguments: Array) -> Array:
         return jaxpr_as_fun(body)(*arguments)[0]

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from functools import lru_cache
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -10,59 +12,78 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleap.model.expression import Expr, evaluate, hoist_constants, symbols
 from jaxleap.model.function import FunctionUse, Packed
 from jaxleap.model.mass_action import mass_action
 from jaxleap.model.network import Network
-from jaxleap.model.sparse import rows_of
+from jaxleap.xla.arrays import rows_of, with_entries
+from jaxleap.xla.jaxprs import transformed
+from jaxleap.xla.rounding import with_exact_rounding
 
 Counts = Float[Array, " species"]
 Rates = Float[Array, " reactions"]
 Scalar = Float[Array, ""]
 
-_MOST_UNROLLED = 8
+_MAX_UNROLLED = 8
 
 
 class Kinetics(eqx.Module):
     """A network with the values of its parameters. An invalid propensity comes out as NaN.
 
-    `constants` follows from `values`: it is what multiplies each mass-action channel's factors.
+    Attributes:
+        constants: What `constants_of` makes of `values`.
+        shared: Whether every trajectory has these same constants, throughout.
     """
 
     network: Network = eqx.field(static=True)
     values: Float[Array, " values"]
-    constants: Rates
+    constants: Float[Array, " constants"]
     functions: tuple[Packed, ...]
+    shared: bool = eqx.field(default=False, static=True)
 
     def with_values(self, values: Float[Array, " values"]) -> "Kinetics":
-        constants = mass_action(self.network).constants(values, jnp)
-        return Kinetics(self.network, values, constants, self.functions)
+        return replace(self, values=values, constants=constants_of(self.network, values, jnp))
+
+    @property
+    def rate_constants(self) -> Rates:
+        """What multiplies each mass-action reaction's factors."""
+        return self.constants[: len(self.network.channels)]
 
     def propensities(self, x: Counts, t: Scalar) -> Rates:
-        network = self.network
-        laws = {k: self.law(k, x, t) for k in network.general}
-        if len(network.channels) <= _MOST_UNROLLED:
+        general, reactions = self.network.general, range(len(self.network.channels))
+        if len(reactions) <= _MAX_UNROLLED:
             return jnp.stack(
-                [laws[k] if k in laws else self._unrolled(k, x) for k in range(len(self.constants))]
+                [self._gated(k, x, t) if k in general else self._unrolled(k, x) for k in reactions]
             )
+        if len(general) == len(reactions):
+            return self.rate_laws(x, t)
         rates = self._gathered(x)
-        return (
-            with_entries(rates, network.general, jnp.stack(list(laws.values()))) if laws else rates
-        )
+        return with_entries(rates, general, self.rate_laws(x, t)) if general else rates
 
-    def law(self, k: int, x: Counts, t: Scalar) -> Scalar:
-        """The propensity of channel `k`, which is not mass action."""
-        value = self.ungated_law(k, x, t)
-        # `abs` turns -0.0, as from X * (X - 1), into 0: a wait at that rate would be -infinity.
-        return self.gated(k, x, jnp.where(value >= 0, abs(value), jnp.nan))
+    def rate_laws(self, x: Counts, t: Scalar) -> Float[Array, " laws"]:
+        """The propensities that are not mass action."""
+        return jnp.stack([self._gated(k, x, t) for k in self.network.general])
 
-    def ungated_law(self, k: int, x: Counts, t: Scalar) -> Scalar:
-        return law_value(self.network, self.functions, k, x, self.values, t, jnp)
+    def as_written(self, k: int, x: Counts, t: Scalar) -> Scalar:
+        """The rate law of reaction `k`, whatever its sign and whether or not it has reactants."""
+        laws, hoisted = _hoisted(self.network)
+        if k not in laws:
+            return law_value(self.network, self.functions, k, x, self.values, t, jnp)
+        first, read = len(self.network.channels), symbols(laws[k])
+        scope = {name: self.constants[first + hoisted[name][0]] for name in read if name in hoisted}
+        own = (name for name in read if name not in hoisted)
+        return evaluate(laws[k], scope | self.network.named(own, x, self.values), t, jnp)
 
-    def gated(self, k: int, x: Counts, value: Scalar) -> Scalar:
-        """`value`, or 0 if channel `k` lacks a reactant."""
+    def if_reactants(self, k: int, x: Counts, value: Scalar) -> Scalar:
+        """`value`, or 0 if reaction `k` lacks a reactant."""
         for name, needed in self.network.channels[k].reactants:
             value = jnp.where(x[self.network.species_index[name]] >= needed, value, 0)
         return value
+
+    def _gated(self, k: int, x: Counts, t: Scalar) -> Scalar:
+        value = self.as_written(k, x, t)
+        # `abs` turns -0.0, as from X * (X - 1), into 0: a wait at that rate would be -infinity.
+        return self.if_reactants(k, x, jnp.where(value >= 0, abs(value), jnp.nan))
 
     def _unrolled(self, k: int, x: Counts) -> Scalar:
         factors = mass_action(self.network).factors[k]
@@ -70,7 +91,7 @@ class Kinetics(eqx.Module):
         return math.prod(terms, start=self.constants[k])
 
     def _gathered(self, x: Counts) -> Rates:
-        table, rates = mass_action(self.network), self.constants
+        table, rates = mass_action(self.network), self.rate_constants
         for species, offsets in zip(table.species, table.offsets, strict=True):
             used = species < len(x)
             factor = rows_of(x, np.where(used, species, 0))
@@ -80,19 +101,41 @@ class Kinetics(eqx.Module):
         return rates
 
 
-def with_entries(vector: Array, positions: Sequence[int], entries: Array) -> Array:
-    """`vector.at[positions].set(entries)`, as a gather, which XLA can fuse."""
-    source = np.full(len(vector), -1, np.int32)
-    source[list(positions)] = np.arange(len(positions))
-    return jnp.where(source >= 0, rows_of(entries, np.maximum(source, 0)), vector)
+def constants_of(
+    network: Network, values: Float[Array, "values *n"], xp: ModuleType
+) -> Float[Array, "constants *n"]:
+    """The mass-action constants, then the parts of rate laws that read only parameters."""
+    constants, zero = mass_action(network).constants(values, xp), xp.zeros_like(values.sum(0))
+    parts = [network.value_of(e, None, values, zero, xp) for _, e in _hoisted(network)[1].values()]
+    return xp.concatenate([constants, xp.stack(parts)]) if parts else constants
+
+
+@lru_cache(maxsize=32)
+def _hoisted(network: Network) -> tuple[dict[int, Expr], dict[str, tuple[int, Expr]]]:
+    """The rate laws that are expressions, and the constant parts taken out of them."""
+    laws = {
+        k: c.propensity for k, c in enumerate(network.channels) if isinstance(c.propensity, Expr)
+    }
+    rewritten, parts = hoist_constants(list(laws.values()), network.parameter_index)
+    places = {name: (i, part) for i, (name, part) in enumerate(parts.items())}
+    return dict(zip(laws, rewritten, strict=True)), places
 
 
 def law_value(
-    network: Network, functions: Sequence[Packed], k: int, x: Any, values: Any, t: Any, xp: Any
-) -> Any:
-    """The expression or function of channel `k`, as written."""
-    law: Any = network.channels[k].propensity
-    if not isinstance(law, FunctionUse):
+    network: Network,
+    functions: Sequence[Packed],
+    k: int,
+    x: Counts,
+    values: Float[Array, " values"],
+    t: Scalar,
+    xp: ModuleType,
+) -> Scalar:
+    """The expression or function of reaction `k`, as written."""
+    law = network.channels[k].propensity
+    if isinstance(law, Expr):
         return network.value_of(law, x, values, t, xp)
+    assert isinstance(law, FunctionUse)
+    function = functions[law.index].unpack()
+    function = function if xp is np else transformed(function, with_exact_rounding)
     with jax.enable_x64(x.dtype == np.float64 or jnp.result_type(float) == np.float64):
-        return xp.asarray(functions[law.index].unpack()(x, values, t), x.dtype).reshape(())
+        return xp.asarray(function(x, values, t), x.dtype).reshape(())

@@ -71,14 +71,11 @@ class Network:
         names = law.species if isinstance(law, FunctionUse) else symbols(law)
         return [self.species_index[name] for name in names if name in self.species_index]
 
-    def scope(self, expressions: Iterable[Expr], x: Any, values: Any) -> dict[str, Any]:
-        """The counts `x` and parameters `values` that these expressions read, by name."""
+    def named(self, names: Iterable[str], x: Any, values: Any) -> dict[str, Any]:
+        """Some of the counts `x` and the parameters `values`, by name."""
         species, parameters = self.species_index, self.parameter_index
-        return {
-            name: x[species[name]] if name in species else values[parameters[name]]
-            for name in symbols(*expressions)
-        }
+        return {n: x[species[n]] if n in species else values[parameters[n]] for n in names}
 
     def value_of(self, expression: Expr, x: Any, values: Any, t: Any, xp: Any) -> Any:
         """An expression's value at counts `x`, parameters `values` and time `t`."""
-        return evaluate(expression, self.scope([expression], x, values), t, xp)
+        return evaluate(expression, self.named(symbols(expression), x, values), t, xp)

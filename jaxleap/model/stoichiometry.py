@@ -2,17 +2,18 @@
 
 from collections import Counter
 from functools import cached_property, lru_cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.model.network import Network
-from jaxleap.model.sparse import Sparse, rows_of
+from jaxleap.model.sparse import Sparse
+from jaxleap.xla.arrays import rows_of
 
-_MOST_PACKED = 32  # Reactions.
-_MOST_DENSE = 32  # Species.
+_MAX_PACKED = 32  # Reactions.
+MAX_DENSE = 32  # Species. With more, a firing updates only the counts that it changes.
 
 
 class Jump(NamedTuple):
@@ -22,11 +23,14 @@ class Jump(NamedTuple):
     amounts: Float[Array, " changed"]
 
 
-def only_if(condition: Any, change: Any) -> Any:
+Change = TypeVar("Change", bound=Array | Jump)
+
+
+def only_if(condition: Bool[Array, ""] | bool, change: Change) -> Change:
     """`change`, dense or a `Jump`, or no change."""
     if isinstance(change, Jump):
-        return Jump(change.species, jnp.where(condition, change.amounts, 0))
-    return jnp.where(condition, change, 0)
+        return change._replace(amounts=jnp.where(condition, change.amounts, 0))  # type: ignore[return-value]
+    return jnp.where(condition, change, 0)  # type: ignore[return-value]
 
 
 class Stoichiometry:
@@ -48,9 +52,9 @@ class Stoichiometry:
     def change(self, reaction: Int[Array, ""], dtype: np.dtype) -> Float[Array, " species"] | Jump:
         """The net change from one firing of `reaction`, in the form that is faster to add."""
         species, reactions = self.net.shape
-        if species > _MOST_DENSE:
+        if species > MAX_DENSE:
             return self.jump(reaction, dtype)
-        if reactions <= _MOST_PACKED and self.magnitude.values.max(initial=0) < 8:
+        if reactions <= _MAX_PACKED and self.magnitude.values.max(initial=0) < 8:
             return self._unpack(reaction).astype(dtype) - 8
         everyone, pairs = (
             np.arange(species, dtype=np.int32),
@@ -59,7 +63,7 @@ class Stoichiometry:
         return reduce(jnp.add, (jnp.where(everyone == i, amount, 0) for i, amount in pairs))
 
     def jump(self, reaction: Int[Array, ""], dtype: np.dtype) -> Jump:
-        species, amounts = padded_columns(self.net)
+        species, amounts = self.net.transposed.padded_rows()
         places = reaction * species.shape[1] + np.arange(species.shape[1], dtype=np.int32)
         return Jump(
             rows_of(species.ravel(), places), rows_of(amounts.astype(dtype).ravel(), places)
@@ -79,18 +83,6 @@ class Stoichiometry:
         digits = np.pad(self.net.dense.T + 8, ((0, -reactions % 8), (0, 0))).astype(np.uint32)
         shifted = digits.reshape(-1, 8, species) << np.arange(0, 32, 4, dtype=np.uint32)[:, None]
         return shifted.sum(axis=1, dtype=np.uint32).view(np.int32)
-
-
-def padded_columns(
-    matrix: Sparse,
-) -> tuple[Int[np.ndarray, "columns m"], Float[np.ndarray, "columns m"]]:
-    """Each column's rows and values, padded with zeros to one length."""
-    by_column = matrix.transposed
-    place = np.arange(len(by_column.rows)) - np.searchsorted(by_column.rows, by_column.rows)
-    shape = (matrix.shape[1], place.max(initial=0) + 1)
-    rows, values = np.zeros(shape, np.int32), np.zeros(shape)
-    rows[by_column.rows, place], values[by_column.rows, place] = by_column.columns, by_column.values
-    return rows, values
 
 
 stoichiometry = lru_cache(maxsize=32)(Stoichiometry)

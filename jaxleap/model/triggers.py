@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxleap.model.expression import TIME, Call, Expr, call, evaluate, nodes, uses_time
+from jaxleap.model.expression import TIME, Call, Expr, call, evaluate, nodes, symbols, uses_time
 from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.network import Network
 from jaxleap.model.operations import COMPARISONS
@@ -25,7 +25,7 @@ def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
     """The first time after `t` at which a rate or a condition is known to jump."""
     first = jnp.full_like(t, jnp.inf)
     for switch in _switch_times(kinetics.network):
-        scope = kinetics.network.scope([switch], x, kinetics.values)
+        scope = kinetics.network.named(symbols(switch), x, kinetics.values)
         time = evaluate(switch, scope, t, jnp, exactly=True)
         first = jnp.where((time > t) & (time < first), time, first)
     return first

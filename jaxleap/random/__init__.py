@@ -1,1 +1,1 @@
-"""Counter-based random streams, and samplers with no loops."""
+"""Counter-based random streams, and samplers of fixed cost."""

@@ -1,9 +1,10 @@
-"""Choosing an index in proportion to its weight."""
+"""Choosing an index: in proportion to its weight, or as the first to happen."""
 
 import math
 from collections.abc import Callable
 from functools import reduce
 from itertools import count
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
 
-_WIDEST_SCAN = 32
+_MAX_SCAN = 32
+
+
+class Race(NamedTuple):
+    duration: Scalar
+    first: Int[Array, ""]
+    winner: Bool[Array, " n"]  # All false if nothing happens before the limit.
+
+
+def race(waits: Float[Array, " n"], limit: Scalar) -> Race:
+    """The shortest of `waits`, or `limit`. NaN, from a wait of 0 at a rate of 0, never wins."""
+    places = np.arange(len(waits), dtype=np.int32)
+    waits = jnp.where(jnp.isnan(waits), jnp.inf, abs(waits))
+    shortest = waits.min()
+    first = jnp.where(waits == shortest, places, 0).max()
+    return Race(jnp.minimum(shortest, limit), first, (places == first) & (shortest < limit))
 
 
 def choose(weights: Float[Array, " n"], u: Scalar) -> tuple[Int[Array, ""], Scalar]:
@@ -32,11 +48,11 @@ def locate(weights: Float[Array, " n"], target: Scalar) -> tuple[Int[Array, ""],
 
 def convenient_size(size: int) -> int:
     """The next number of weights that a search needn't pad, which would copy them."""
-    return next(n for n in count(size) if n <= _WIDEST_SCAN or n % _block_width(n) == 0)
+    return next(n for n in count(size) if n <= _MAX_SCAN or n % _block_width(n) == 0)
 
 
 def _block_width(size: int) -> int:
-    return min(math.isqrt(size), _WIDEST_SCAN)
+    return min(math.isqrt(size), _MAX_SCAN)
 
 
 def _search(
@@ -44,7 +60,7 @@ def _search(
 ) -> tuple[Int[Array, ""], Scalar, Scalar]:
     """The index, how far into its weight `aim(total)` lies, and the total."""
     size = len(weights)
-    if size <= _WIDEST_SCAN:
+    if size <= _MAX_SCAN:
         total = weights.sum()
         return *_scan(weights, aim(total)), total
     width = _block_width(size)

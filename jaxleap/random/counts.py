@@ -1,4 +1,4 @@
-"""Poisson and binomial counts by inversion, with no data-dependent loop.
+"""Poisson and binomial counts by inversion.
 
 Each takes one uniform, read as the probability of the upper tail, and rises with the mean, so
 that runs which share a key stay coupled. Small means search the CDF; large ones use the normal
@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleap.xla.workarounds import atanh_ratio, log, one_minus_exp, polynomial
+from jaxleap.xla.arrays import repeat_while
+from jaxleap.xla.functions import atanh_ratio, log, one_minus_exp, polynomial
 
 Reals = Float[Array, "*shape"]
 
 _LARGE_MEAN = 16.0
 _SEARCH_LENGTH = 56  # Poisson(16) exceeds it once in 1e15.
+_TERMS_PER_TURN = 4
 _LOWEST_Z = 0.28  # Where the uniform is 2^-65, its least.
 
 
@@ -59,12 +61,18 @@ def _search(u: Reals, mean: Reals, p: Reals) -> Reals:
     excess = tail * (1 - 16 * float(np.finfo(u.dtype).eps)) - u
     odds = 1 / (1 - p)
     rising, falling = (mean + p) * odds, p * odds
-    count = jnp.zeros_like(u)
-    for k in range(1, _SEARCH_LENGTH + 1):
-        count = jnp.where(excess > 0, k, count)
-        mass = mass * (rising * (1 / k) - falling)
-        excess = excess - mass
-    return count
+
+    def add_terms(state: tuple[Reals, ...], inverses: Array) -> tuple[tuple[Reals, ...], Array]:
+        count, mass, excess = state
+        for inverse in inverses:
+            count = jnp.where(excess > 0, count + 1, count)
+            mass = mass * (rising * inverse - falling)
+            excess = excess - abs(mass)
+        return (count, mass, excess), excess > 0
+
+    excess = jnp.where(mean < _LARGE_MEAN, excess, 0)
+    inverses = (1 / np.arange(1, _SEARCH_LENGTH + 1)).astype(u.dtype).reshape(-1, _TERMS_PER_TURN)
+    return repeat_while(add_terms, (jnp.zeros_like(u), mass, excess), excess > 0, inverses, True)[0]
 
 
 def _expand(w: Reals, mean: Reals, p: Reals) -> Reals:

@@ -1,1 +1,1 @@
-"""The loop that carries trajectories through time: save times, events and status."""
+"""The loop that carries trajectories through time. Start with `reference.py`."""

@@ -7,7 +7,6 @@ executed one at a time, and after each the conditions and the priorities are wor
 from functools import lru_cache
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -19,11 +18,17 @@ from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.network import Network
 from jaxleap.model.values import is_count
 from jaxleap.random.choice import choose
-from jaxleap.trajectory.job import largest_count
-from jaxleap.trajectory.lane import EventState, Lane, View
+from jaxleap.trajectory.problem import Problem, max_count
+from jaxleap.trajectory.state import (
+    EventState,
+    Parameters,
+    Trajectory,
+    kinetics_of,
+    now_of,
+    resolution_of,
+    time_of,
+)
 from jaxleap.trajectory.status import Status
-
-Queue = Float[Array, "depth values"]
 
 _MIN_QUEUE_DEPTH = 16  # For an event that others can trigger again while it waits.
 
@@ -37,52 +42,61 @@ class _Assignments(NamedTuple):
     queue_depth: int
 
 
-def first_events(kinetics: Kinetics, x: Counts, t0: Scalar, span: Scalar) -> EventState | None:
-    network = kinetics.network
+def start(problem: Problem, state: Trajectory) -> EventState | None:
+    """Conditions that hold at the start trigger, unless the run is continued. Then only their
+    stops apply."""
+    network, zero = problem.network, jnp.zeros((), np.int32)
     if not network.rules:
         return None
-    held = jnp.asarray([not rule.fires_at_start for rule in network.rules])
     queues = tuple(
-        jnp.zeros((plan.queue_depth, len(plan.captured)), x.dtype) if plan.captured else None
+        jnp.zeros((plan.queue_depth, len(plan.captured)), state.x.dtype) if plan.captured else None
         for plan in _assignments(network)
     )
-    own = _parameters_only(kinetics) if network.assigned_parameters else None
-    none, never = jnp.zeros(len(held), np.int32), jnp.full_like(t0, jnp.inf)
-    events = EventState(held, held, none, queues, none[0], held[0], held, never, own)
-    eps = float(np.finfo(x.dtype).eps)
-    events = notice(events, kinetics, x, t0, eps * jnp.maximum(abs(t0), eps * span))
-    return events._replace(due=events.triggered.any(), replayed=events.triggered & (t0 != 0))
-
-
-def notice(
-    events: EventState, kinetics: Kinetics, x: Counts, t: Scalar, resolution: Scalar
-) -> EventState:
-    """Look at the conditions, and mark those that have turned true."""
-    holds = conditions(kinetics, x, t, tolerances(kinetics, x, t, resolution, events.held))
-    return events._replace(held=holds, triggered=holds & ~events.held)
-
-
-def execute_next_event(view: View) -> Lane:
-    lane, t = view.lane, view.time
-    assert lane.events is not None
-    events, overflows = _enqueue(lane.events, view.kinetics, lane.x, t)
-    chosen, turn = _choose(events, view.kinetics, lane.x, t, view.now().uniform())
-    x, kinetics = _assign(events, chosen, view.kinetics, lane.x, t)
-    x = jnp.where((chosen & events.replayed).any(), lane.x, x)
-    events = notice(events, kinetics, x, t, view.resolution)
-    events = _dequeue(events._replace(turn=turn), chosen, view.network, t)
-    events = events._replace(replayed=events.replayed & ~chosen & events.due)
-    if events.kinetics is not None:
-        events = events._replace(kinetics=_parameters_only(kinetics.with_values(kinetics.values)))
-    valid = ((x >= 0) & (x <= largest_count(x.dtype))).all()
-    status = jnp.where(overflows, int(Status.QUEUE_FULL), lane.status)
-    return lane._replace(
-        x=x,
-        events=events,
-        state=view.method._disturbed(lane.state),
-        status=jnp.where(valid, status, int(Status.COUNT_OUT_OF_RANGE)),
-        steps=lane.steps + 1,  # So that events which fire each other for ever reach the limit.
+    held, stops = (
+        jnp.asarray([not rule.fires_at_start for rule in network.rules]),
+        np.array([rule.stop for rule in network.rules]),
     )
+    none, never = jnp.zeros(len(held), np.int32), jnp.full_like(problem.t0, jnp.inf)
+    events = EventState(held, held, none, queues, zero, held[0], never)
+    events = _notice(problem, state._replace(events=events))
+    triggered = events.triggered & ~problem.is_continued
+    stop_time = jnp.where(problem.is_continued & (events.held & stops).any(), problem.t0, never)
+    return events._replace(triggered=triggered, due=triggered.any(), stop_time=stop_time)
+
+
+def after_step(problem: Problem, state: Trajectory) -> EventState | None:
+    if state.events is None:
+        return None
+    events = _notice(problem, state)
+    return events._replace(due=events.triggered.any())
+
+
+def _notice(problem: Problem, state: Trajectory) -> EventState:
+    """Look at the conditions, and mark those that have turned true."""
+    assert state.events is not None
+    present = kinetics_of(problem, state), state.x, time_of(problem, state.clock)
+    slack = tolerances(*present, resolution_of(problem, state.clock), state.events.held)
+    holds = conditions(*present, slack)
+    return state.events._replace(held=holds, triggered=holds & ~state.events.held)
+
+
+def execute_next(problem: Problem, state: Trajectory) -> Trajectory:
+    assert state.events is not None
+    now = now_of(problem, state)
+    kinetics = now._kinetics
+    events, overflows = _enqueue(state.events, kinetics, now.x, now.t)
+    chosen, turn = _choose(events, kinetics, now.x, now.t, now.uniform())
+    x, values = _assign(events, chosen, kinetics, now.x, now.t)
+    state = state._replace(x=x, events=events._replace(turn=turn))
+    if state.parameters is not None:
+        state = state._replace(
+            parameters=Parameters(values, kinetics.with_values(values).constants)
+        )
+    events = _dequeue(_notice(problem, state), chosen, problem.network, now.t)
+    in_range = ((x >= 0) & (x <= max_count(x.dtype))).all()
+    status = jnp.where(overflows, np.int32(Status.QUEUE_FULL), state.status)
+    status = jnp.where(in_range, status, np.int32(Status.COUNT_OUT_OF_RANGE))
+    return state._replace(events=events, status=status)
 
 
 def _enqueue(
@@ -91,10 +105,10 @@ def _enqueue(
     """Add an execution for each event that was triggered. Also says if a queue had no room."""
     queues, overflows = list(events.queues), jnp.asarray(False)
     for i, plan in enumerate(_assignments(kinetics.network)):
-        if plan.captured:
+        if (queue := queues[i]) is not None:
             values = jnp.stack(_evaluate(plan.captured, kinetics, x, t))
             here = (np.arange(plan.queue_depth) == events.pending[i]) & events.triggered[i]
-            queues[i] = jnp.where(here[:, None], values, queues[i])
+            queues[i] = jnp.where(here[:, None], values, queue)
             overflows |= events.triggered[i] & (events.pending[i] >= plan.queue_depth)
     pending = events.pending + events.triggered
     return events._replace(pending=pending, queues=tuple(queues)), overflows
@@ -123,14 +137,13 @@ def _choose(
 
 def _assign(
     events: EventState, chosen: Truths, kinetics: Kinetics, x: Counts, t: Scalar
-) -> tuple[Counts, Kinetics]:
+) -> tuple[Counts, Float[Array, " values"]]:
     network = kinetics.network
-    scope = network.scope(
-        (e for rule in network.rules for e in rule.expressions), x, kinetics.values
-    )
+    read = symbols(*(e for rule in network.rules for e in rule.expressions))
+    scope = network.named(read, x, kinetics.values)
     new: dict[str, Scalar] = {}
     for i, (plan, queue) in enumerate(zip(_assignments(network), events.queues, strict=True)):
-        captured = {f"#{j}": queue[0, j] for j in range(len(plan.captured))}
+        captured = {} if queue is None else {f"#{j}": value for j, value in enumerate(queue[0])}
         for (name, stated), expression in zip(
             network.rules[i].assignments, plan.values.values(), strict=True
         ):
@@ -140,8 +153,7 @@ def _assign(
             old = new.get(name, network.value_of(Symbol(name), x, kinetics.values, t, jnp))
             new[name] = jnp.where(chosen[i], value, old)
     values = _with_named(kinetics.values, network.parameter_index, new)
-    kinetics = Kinetics(network, values, kinetics.constants, kinetics.functions)
-    return _with_named(x, network.species_index, new), kinetics
+    return _with_named(x, network.species_index, new), values
 
 
 def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) -> EventState:
@@ -164,13 +176,13 @@ def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) 
 
 
 def _evaluate(expressions: list[Expr], kinetics: Kinetics, x: Counts, t: Scalar) -> list[Scalar]:
-    scope = kinetics.network.scope(expressions, x, kinetics.values)
+    scope = kinetics.network.named(symbols(*expressions), x, kinetics.values)
     return [evaluate(expression, scope, t, jnp, exactly=True) for expression in expressions]
 
 
 def _as_count(value: Scalar, computed: bool) -> Scalar:
     """The whole number, or NaN. Arithmetic may have rounded one just past the limit onto it."""
-    doubtful = computed & (value == largest_count(value.dtype))
+    doubtful = computed & (value == max_count(value.dtype))
     return jnp.where(is_count(value, jnp) & ~doubtful, abs(jnp.round(value)), jnp.nan)
 
 
@@ -178,11 +190,6 @@ def _with_named(vector: Array, index: dict[str, int], new: dict[str, Scalar]) ->
     for name in (name for name in new if name in index):
         vector = jnp.where(np.arange(len(vector)) == index[name], new[name], vector)
     return vector
-
-
-def _parameters_only(kinetics: Kinetics) -> Kinetics:
-    nothing = jax.tree.map(lambda _: None, kinetics.functions)
-    return Kinetics(kinetics.network, kinetics.values, kinetics.constants, nothing)
 
 
 @lru_cache(maxsize=32)

@@ -1,94 +1,196 @@
-"""Starting one trajectory, and taking one step of it."""
+"""Starting one trajectory, and the actions that move it on: its method's modes, and events."""
 
-import equinox as eqx
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxleap.methods.now import Flag, Now, Step
-from jaxleap.methods.protocol import Stage
+from jaxleap.methods.now import Now, Step
+from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.kinetics import Counts, Scalar
-from jaxleap.model.sparse import rows_of
-from jaxleap.model.stoichiometry import Jump, only_if
-from jaxleap.trajectory.events import first_events, notice
-from jaxleap.trajectory.job import Inputs, largest_count, saves_in_sight
-from jaxleap.trajectory.lane import Clock, Lane, View, reads_time
+from jaxleap.model.stoichiometry import MAX_DENSE, Jump, only_if
+from jaxleap.trajectory import events
+from jaxleap.trajectory.problem import Problem, max_count, reads_time
+from jaxleap.trajectory.saves import is_at_save
+from jaxleap.trajectory.state import Clock, Parameters, Trajectory, Truth, Work, now_of
 from jaxleap.trajectory.status import Status
 from jaxleap.trajectory.window import open_window
-from jaxleap.xla.masking import select
-from jaxleap.xla.workarounds import fence
+from jaxleap.xla.arrays import rows_of, select
+from jaxleap.xla.cpu import fence
 
 # A step too short to move the clock adds 16 to `stalls` and any other takes 1 off, so the limit is
 # reached once over 1 in 17 are.
 _STALL_WEIGHT = 16
 _STALL_LIMIT = _STALL_WEIGHT * 20_000
+_EVENT_COST = 4
 
-# What a lane may need in place of a stage.
-PAUSED = -2
-
-
-def start_lane(shared: Inputs, own: Inputs) -> Lane:
-    inputs = eqx.combine(shared, own)
-    setting, zero = inputs.setting, jnp.int32(0)
-    sight = saves_in_sight(len(inputs.ts))
-    clock = Clock(jnp.zeros_like(setting.t0), tuple(inputs.elapsed[:sight]))
-    if clock.elapsed.dtype == np.float32:
-        clock = clock._replace(remainder=clock.elapsed)
-    if reads_time(setting.kinetics):
-        clock = clock._replace(
-            time=setting.t0, save_time=tuple(inputs.ts[:sight]), window=setting.span
-        )
-    events = first_events(setting.kinetics, inputs.initial, setting.t0, setting.span)
-    lane = Lane(own.setting, inputs.initial, clock, events, (), inputs.status, *[zero] * 5)
-    view = View(shared.setting, jax.tree.map(jnp.asarray, lane))
-    return lane._replace(state=view.method.init(view.now()), steps=jnp.int32(1))
+NO_ACTION = -1
 
 
-def take_step(view: View, stage: Stage, active: Bool[Array, ""], passing: bool = False) -> Lane:
-    """The lane after one step, or as it is if not `active`. A `passing` step need not stop at the
-    next save time."""
-    lane = view.lane
-    window = open_window(view, stage.exact, passing)
-    now = view.now(lane.clock.time_until(window.end), window.ceiling)
-    now._floor = window.floor
-    if window.inside is not None:
-        now.t, now._latest = window.inside
-    step = stage.step(now, lane.state)
-    valid = jnp.isfinite(_total_rate(now, step))
-    if window.usable is not True:
-        skipped = Step(step.change, jnp.zeros_like(now.t), lane.state, total_rate=step.total_rate)
-        step = select(window.usable, step, skipped)
-    x, in_range = _add(lane.x, only_if(active & valid & window.usable, step.change))
-    if not stage.exact and not isinstance(step.change, Jump):
-        in_range &= (x == jnp.floor(x)).all()
-    clock = window.clock_after(lane.clock, view.setting.t0, jnp.where(valid, step.duration, 0))
-    stuck = (clock.elapsed == lane.clock.elapsed) & (step.accepted | step.fired)
-    moved = lane._replace(
-        clock=clock,
-        state=step.state,
-        status=_status(valid, _is_in_time(step, now, stage.exact), in_range),
-        steps=lane.steps + 1,
-        accepted=_count(lane.accepted, step.accepted),
-        rejected=_count(lane.rejected, step.rejected),
-        exact=_count(lane.exact, step.fired),
-        stalls=jnp.where(stuck, lane.stalls + _STALL_WEIGHT, jnp.maximum(lane.stalls - 1, 0)),
+class Action(NamedTuple):
+    """`apply(problem, state, active)` gives the next state, or the same one if not `active`."""
+
+    apply: Callable[[Problem, Trajectory, Truth], Trajectory]
+    kind: Kind
+    passes_saves: bool
+    cost: int
+    tier: int
+
+
+def start(problem: Problem) -> Trajectory:
+    zero, none, timed = (
+        jnp.zeros_like(problem.t0),
+        jnp.zeros((), np.int32),
+        reads_time(problem.network),
     )
-    if lane.events is not None:
-        after = View(view.setting, moved)
-        events = notice(lane.events, view.kinetics, x, after.time, after.resolution)
-        moved = moved._replace(events=events._replace(due=events.triggered.any()))
+    own = Parameters(problem.kinetics.values, problem.kinetics.constants)
+    state = Trajectory(
+        x=problem.initial,
+        clock=Clock(
+            elapsed=zero,
+            remainder=zero if zero.dtype == np.float32 else None,
+            time=problem.t0 if timed else None,
+            window=problem.span if timed else None,
+        ),
+        parameters=own if problem.network.assigned_parameters else None,
+        events=None,
+        method_state=(),
+        status=problem.status,
+        steps=none,
+        work=Work(none, none, none),
+        stalls=none,
+        saved=none,
+        next_save=problem.save_times[0],
+    )
+    method_state = jax.tree.map(jnp.asarray, problem.method.init(now_of(problem, state)))
+    return state._replace(
+        events=events.start(problem, state), method_state=method_state, steps=none + 1
+    )
+
+
+def actions(problem: Problem) -> list[Action]:
+    """The method's modes, in its order, and then the execution of an event."""
+    # Recording the saves that a step passed needs the old counts, which many species overwrite.
+    may_pass = len(problem.network.species) <= MAX_DENSE
+    found = []
+    for i, mode in enumerate(problem.method._modes(problem.kinetics)):
+        passes = mode.passes_saves and may_pass
+        found.append(Action(partial(_run_mode, i, passes), mode.kind, passes, mode.cost, mode.tier))
+    if problem.network.rules:
+        found.append(Action(_execute_event, Kind.DECISION, False, _EVENT_COST, 0))
+    return found
+
+
+def next_action(problem: Problem, state: Trajectory) -> Int[Array, ""]:
+    """An index into `actions`, or `NO_ACTION` if the trajectory has ended or must be saved."""
+    action = problem.method._next_mode(state.method_state)
+    if state.events is not None:
+        action = jnp.where(state.events.due, len(actions(problem)) - 1, action)
+    waits = is_finished(state) | is_at_save(state)
+    return jnp.where(waits, NO_ACTION, action).astype(np.int32)
+
+
+def is_finished(state: Trajectory) -> Truth:
+    return (state.status != 0) | (state.next_save == jnp.inf)
+
+
+def _execute_event(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+    after = events.execute_next(problem, state)
+    after = after._replace(
+        method_state=problem.method._disturbed(state.method_state),
+        steps=state.steps + 1,  # So that events which fire each other for ever reach the limit.
+        status=_first_failure((after.status, after.status == 0), *_limits(problem, state)),
+    )
+    return select(active, _in_types_of(state, after), state)
+
+
+def _run_mode(
+    index: int, passes: bool, problem: Problem, state: Trajectory, active: Truth
+) -> Trajectory:
+    mode = problem.method._modes(problem.kinetics)[index]
+    if mode.kind is not Kind.DECISION:
+        return _take_step(mode, problem.end if passes else state.next_save, problem, state, active)
+    decided = state._replace(method_state=mode.run(now_of(problem, state), state.method_state))
+    return select(active, _in_types_of(state, decided), state)
+
+
+def _take_step(
+    mode: Mode, stop: Scalar, problem: Problem, state: Trajectory, active: Truth
+) -> Trajectory:
+    """One step of `mode`, no further than the save time `stop`."""
+    window = open_window(problem, state, mode, stop)
+    now = window.now
+    step = mode.run(now, state.method_state)
+    if window.usable is not True:
+        skipped = step._replace(duration=jnp.zeros_like(now.t), state=state.method_state)
+        step = select(
+            window.usable, step, skipped._replace(accepted=False, rejected=False, fired=False)
+        )
+
+    checks = [
+        (Status.INVALID_PROPENSITY, jnp.isfinite(_total_rate(now, step))),
+        *_limits(problem, state),
+    ]
+    allowed = _first_failure(*checks) == 0
+    x, in_range = _add(state.x, only_if(active & allowed & window.usable, step.change))
+    if mode.kind is Kind.LEAP and not isinstance(step.change, Jump):
+        in_range &= (x == jnp.floor(x)).all()
+    checks += [
+        (Status.INVALID_STEP, _is_in_time(step, now, mode)),
+        (Status.COUNT_OUT_OF_RANGE, in_range),
+    ]
+
+    clock = window.clock_after(state.clock, problem.t0, jnp.where(allowed, step.duration, 0))
+    stuck = (clock.elapsed == state.clock.elapsed) & (step.accepted | step.fired)
+    happened = Work(step.accepted, step.rejected, step.fired)
+    after = state._replace(
+        clock=clock,
+        method_state=step.state,
+        status=_first_failure(*checks),
+        steps=state.steps + 1,
+        work=Work(
+            *(
+                n if h is False else n + (h & allowed)
+                for n, h in zip(state.work, happened, strict=True)
+            )
+        ),
+        stalls=jnp.where(stuck, state.stalls + _STALL_WEIGHT, jnp.maximum(state.stalls - 1, 0)),
+    )
+    after = after._replace(events=events.after_step(problem, after._replace(x=x)))
     # The counts are masked above, so that a `Jump` can update them in place.
-    return select(active, moved, lane)._replace(x=x)
+    return select(active, _in_types_of(state, after), state)._replace(x=x)
+
+
+def _limits(problem: Problem, state: Trajectory) -> list[tuple[Status, Truth]]:
+    return [
+        (Status.STALLED_CLOCK, state.stalls <= _STALL_LIMIT),
+        (Status.STEP_LIMIT, state.steps <= problem.max_steps),
+    ]
+
+
+def _first_failure(*checks: tuple[Status | Int[Array, ""], Truth]) -> Int[Array, ""]:
+    """The status of the first check that doesn't hold."""
+    found = jnp.zeros((), np.int32)
+    for status, holds in reversed(checks):
+        found = jnp.where(holds, found, np.int32(status) if isinstance(status, Status) else status)
+    return found
+
+
+def _in_types_of(old: Trajectory, new: Trajectory) -> Trajectory:
+    return jax.tree.map(lambda a, b: b if a is b else jnp.asarray(b, a.dtype), old, new)
 
 
 def _total_rate(now: Now, step: Step) -> Scalar:
-    if now._ceiling is not None:
+    if now._bounds is not None:
         return now.propensities(now.x).sum()
     return now.rates.sum() if step.total_rate is None else step.total_rate
 
 
-def _add(x: Counts, change: Counts | Jump) -> tuple[Counts, Bool[Array, ""]]:
+def _add(x: Counts, change: Counts | Jump) -> tuple[Counts, Truth]:
     """The new counts, and whether they are in range."""
     if not isinstance(change, Jump):
         # Marking the counts themselves lets one kernel work out the change, add it and check it.
@@ -103,67 +205,11 @@ def _add(x: Counts, change: Counts | Jump) -> tuple[Counts, Bool[Array, ""]]:
 
 def _fits(counts: Array, amounts: Array) -> Bool[Array, " counts"]:
     """Adding first could round a count just past the limit back onto it."""
-    return (amounts <= largest_count(counts.dtype) - counts) & (amounts >= -counts)
+    return (amounts <= max_count(counts.dtype) - counts) & (amounts >= -counts)
 
 
-def _count(tally: Int[Array, ""], happened: Bool[Array, ""] | bool) -> Int[Array, ""]:
-    return tally if happened is False else tally + jnp.asarray(happened, np.int32)
-
-
-def _is_in_time(step: Step, now: Now, exact: bool) -> Bool[Array, ""]:
-    if exact:  # `Now.fire` stops at the horizon.
+def _is_in_time(step: Step, now: Now, mode: Mode) -> Truth:
+    if mode.kind is Kind.EXACT:  # `Now.fire` stops at the horizon.
         return step.duration >= 0
     rounding = 4 * float(np.finfo(now.x.dtype).eps)
     return (step.duration >= 0) & (step.duration <= now.horizon * (1 + rounding))
-
-
-def _status(valid: Flag, in_time: Flag, in_range: Flag) -> Int[Array, ""]:
-    status = jnp.where(in_range, np.int32(Status.OK), np.int32(Status.COUNT_OUT_OF_RANGE))
-    status = jnp.where(in_time, status, np.int32(Status.INVALID_STEP))
-    return jnp.where(valid, status, np.int32(Status.INVALID_PROPENSITY))
-
-
-def review(view: View) -> Lane:
-    return view.lane._replace(state=view.method._review(view.now(), view.lane.state))
-
-
-def has_due_events(lane: Lane) -> Bool[Array, ""]:
-    return jnp.asarray(False) if lane.events is None else lane.events.due
-
-
-def is_stopped(lane: Lane) -> Bool[Array, ""]:
-    return jnp.asarray(False) if lane.events is None else lane.events.stop_time < jnp.inf
-
-
-def is_at_save(lane: Lane) -> Bool[Array, ""]:
-    clock = lane.clock
-    reached = clock.elapsed >= clock.save_elapsed[0]
-    if clock.time is not None:  # Rounding may part the two, and events go by this one.
-        reached &= clock.time >= clock.save_time[0]
-    return is_stopped(lane) | (reached & ~has_due_events(lane))
-
-
-def final_status(view: View) -> Int[Array, ""]:
-    """The lane's status, once the limits on steps and stalls are counted in."""
-    lane = view.lane
-    spent = jnp.where(lane.steps > view.setting.max_steps, np.int32(Status.STEP_LIMIT), 0)
-    spent = jnp.where(lane.stalls > _STALL_LIMIT, np.int32(Status.STALLED_CLOCK), spent)
-    return jnp.where((lane.status != 0) | is_at_save(lane), lane.status, spent)
-
-
-def wanted_stage(view: View) -> Int[Array, ""]:
-    """The stage that the lane needs next, `REVIEW`, or `PAUSED` for the block's housekeeping."""
-    lane = view.lane
-    paused = (final_status(view) != 0) | is_at_save(lane) | has_due_events(lane)
-    return jnp.where(paused, PAUSED, view.method._stage(lane.state)).astype(np.int32)
-
-
-def culprit(view: View) -> Int[Array, ""]:
-    """The reaction or the species to blame for a failure."""
-    x = view.lane.x
-    rates = view.kinetics.propensities(x, view.time)
-    suspects = jnp.where(jnp.isfinite(rates), rates, jnp.inf), jnp.where(x >= 0, x, jnp.inf)
-    reaction, species = (
-        jnp.where(s == s.max(), np.arange(len(s), dtype=np.int32), len(s)).min() for s in suspects
-    )
-    return jnp.where(view.lane.status == int(Status.INVALID_PROPENSITY), reaction, species)

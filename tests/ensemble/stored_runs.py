@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxleap as jl
+from jaxleap.ensemble.accumulator import Accumulator
 from jaxleap.ensemble.checkpoint import VERSION
-from jaxleap.ensemble.tally import Tally
 from jaxleap.model.event import event_from
 from jaxleap.model.syntax import parse
 
@@ -187,20 +187,20 @@ def stored_name(name, version):
 
 
 def _write(name, path):
-    add = Tally.add
+    add = Accumulator.add
 
     def add_one_tile(self, *args):
         if self.done:
             raise InterruptedError
         return add(self, *args)
 
-    Tally.add = add_one_tile
+    Accumulator.add = add_one_tile
     try:
         jl.summarize(**arguments(name), checkpoint=path)
     except InterruptedError:
         print(f"{name} is left unfinished.")
     finally:
-        Tally.add = add
+        Accumulator.add = add
 
 
 if __name__ == "__main__":

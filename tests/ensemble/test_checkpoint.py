@@ -19,7 +19,7 @@ import sys, time
 import jaxleap as jl
 from jaxleap.ensemble.checkpoint import Checkpoint
 from tests.ensemble.test_checkpoint import MODEL, RUN
-Checkpoint.write_if_due = lambda self, tally: (self.write(tally), time.sleep(60))
+Checkpoint.write_if_due = lambda self, totals: (self.write(totals), time.sleep(60))
 jl.summarize(MODEL, checkpoint=sys.argv[1], **RUN)
 """
 

@@ -3,17 +3,15 @@
 import re
 from types import SimpleNamespace
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxleap as jl
 from jaxleap.ensemble import sizing
-from jaxleap.ensemble.jobs import make_job
+from jaxleap.ensemble.inputs import first_problem
 from jaxleap.ensemble.request import read_request
-from jaxleap.trajectory.lane import View
-from jaxleap.trajectory.step import start_lane, take_step
+from jaxleap.trajectory import step
 from tests.support.models import dimer
 
 METHODS = [jl.AutoLeap, jl.PostLeap, jl.PreLeap, jl.BinomialLeap]
@@ -44,16 +42,14 @@ def test_every_method_lowers_for_cuda_with_no_host_callback(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_step_has_no_loop_or_branch_that_depends_on_data(method):
-    job = make_job(read_request(MODEL, [1.0], key=0, n=None, method=method()), np.arange(1), 1, np)
+    problem = first_problem(read_request(MODEL, [1.0], key=0, n=None, method=method()))
 
-    def steps(shared, each):
-        view = View(shared.setting, jax.tree.map(jax.numpy.asarray, start_lane(shared, each)))
-        return [take_step(view, stage, True) for stage in view.method._stages()]
+    def steps(problem):
+        state = step.start(problem)
+        return [action.apply(problem, state, True) for action in step.actions(problem)]
 
     with jax.enable_x64(True):
-        text = str(
-            eqx.filter_make_jaxpr(steps)(job.shared, jax.tree.map(lambda a: a[0], job.each))[0]
-        )
+        text = str(jax.make_jaxpr(steps)(problem))
     assert "select_n" in text
     assert not re.search(r"\b(while|cond)\[", text)
 
@@ -63,8 +59,7 @@ def test_many_save_times_add_no_loop_to_a_step():
         text = lowered_for_cuda(dimer(), np.linspace(0, 1, saves), method=jl.Direct())
         return text.count("stablehlo.while")
 
-    # A second burst, and the fixed number of steps between its tests.
-    assert loops(1000) == loops(10) + 2
+    assert loops(1000) == loops(10)
 
 
 def test_float32_mode_keeps_float64_out_of_the_loop():
@@ -78,6 +73,6 @@ def test_blocks_grow_with_a_gpu_s_memory():
     def lanes(gigabytes):
         gpu = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 1e9})
         request = read_request(dimer(), [1.0], key=0, n=10**7, method=jl.AutoLeap())
-        return sizing.block_shape(request, 10**7, gpu)[0]
+        return sizing.sizes_for(request, 10**7, gpu).layout.lanes
 
     assert 10_000 < lanes(0.5) < lanes(8)

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import chunks, resources
-from jaxleap.ensemble.program import program_for
+from jaxleap.ensemble import resources
+from jaxleap.ensemble.programs import Programs
 from tests.support.models import immigration_death, network
 
 DIRECT = jl.Direct()
@@ -80,6 +80,8 @@ def test_new_values_do_not_recompile(caplog):
     with jax.log_compiles():
         changes = {"params": {"d": 3}, "initial": {"X": 9}, "t0": 1, "max_steps": 999}
         jl.simulate(MODEL, [1, 2, 3], key=9, n=24, method=DIRECT, **changes)
+        for options in ({"n": None}, {"n": 5000}, {"save": ["X"]}, {"params": {"d": [1, 2]}}):
+            jl.simulate(MODEL, np.arange(500), key=0, method=DIRECT, **{"n": 2} | options)
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(0)
         assert "Compiling" in caplog.text
@@ -134,12 +136,8 @@ def test_a_mistake_is_answered_with_its_remedy(mistake, remedy):
 def test_stragglers_move_to_a_narrower_block_unchanged(monkeypatch):
     births = np.where(np.arange(200) % 70 == 3, 1e5, 10)
     expected = run(n=200, params={"b": births, "d": 1})
-    widths = []
-    monkeypatch.setattr(chunks, "_STRAGGLING_SECONDS", 0.0)
-    monkeypatch.setattr(
-        chunks,
-        "program_for",
-        lambda layout, on: widths.append(layout.lanes) or program_for(layout, on),
-    )
+    widths, get = [], Programs.get
+    monkeypatch.setattr(host, "_STRAGGLING_SECONDS", 0.0)
+    monkeypatch.setattr(Programs, "get", lambda *args: widths.append(args[1]) or get(*args))
     np.testing.assert_array_equal(run(n=200, params={"b": births, "d": 1}).xs, expected.xs)
     assert min(widths) < max(widths)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.methods import conditions
+from jaxleap.methods import leap_conditions
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.model.kinetics import Kinetics
 from tests.support.models import dimer, network
@@ -16,7 +16,7 @@ def at(model, function, x, *arguments):
 
     def evaluate(values, x, *arguments):
         kinetics = Kinetics(model._network, values, values, ()).with_values(values)
-        now = jl.Now(x, x[0] * 0, 1.0, 1.0, kinetics, None, None)
+        now = jl.Now(x, x[0] * 0, 1.0, 1.0, kinetics, None)
         return function(Sensitivity(now), *arguments)
 
     values = [*model.params.values(), *model._rates]
@@ -60,7 +60,7 @@ def test_g_of_another_law_is_its_total_elasticity():
     [([-1, 1, 0], 0), ([-30, 0, 0], 0.03 * (2 + 1 / 999)), ([0, 5, 0], 0.5), ([0, 0, 10**6], 0)],
 )
 def test_condition_on_species(change, least_eps):
-    found = at(dimer(), conditions.species_strain, [1000, 10, 0], change)
+    found = at(dimer(), leap_conditions.change_in_species, [1000, 10, 0], change)
     np.testing.assert_allclose(found, least_eps)
 
 
@@ -69,18 +69,18 @@ def test_condition_on_species(change, least_eps):
     [([0, 1, 0], 0), ([-30, 0, 0], 1 - 970 * 969 / (1000 * 999)), ([0, 5, 0], 0.5)],
 )
 def test_condition_on_propensities(change, least_eps):
-    found = at(dimer(), conditions.propensity_strain, [1000, 10, 0], change)
+    found = at(dimer(), leap_conditions.change_in_propensities, [1000, 10, 0], change)
     np.testing.assert_allclose(found, least_eps)
 
 
 @pytest.mark.parametrize("law", ["5 * (A > 1000)", "max(A - 1000, 0) * (B - 1) * B"])
 def test_a_law_that_leaves_zero_breaks_the_condition(law):
-    assert at(with_law(law), conditions.law_strain, [995, 2], [10, 0]) == np.inf
+    assert at(with_law(law), leap_conditions.change_in_rate_laws, [995, 2], [10, 0]) == np.inf
 
 
 def test_caos_tau():
     def tau(sensitivity):
-        return conditions.cao_tau(sensitivity, sensitivity.now.rates, 0.03)
+        return leap_conditions.cao_tau(sensitivity, sensitivity.now.rates, 0.03)
 
     balanced = network({"0 -> X": 1e4, "X -> 0": 10}, {})
     np.testing.assert_allclose(at(balanced, tau, [1000]), 30**2 / 2e4)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxleap as jl
-from jaxleap.methods.path import Point, StoredPath
+from jaxleap.methods.stored_paths import Point, StoredPaths
 from tests.methods.running import run
 from tests.support.models import network
 from tests.support.statistics import LEVEL, assert_follows, assert_mean, fit_p_value
@@ -23,8 +23,8 @@ def few_firings(before, after, eps):
 
 def forget(step, condition):
     """Draw afresh after each rejected leap, as a naive post-leap check does."""
-    path = jax.tree.map(lambda a: jnp.where(condition, jnp.zeros_like(a), a), step.state.path)
-    return step._replace(state=step.state._replace(path=path))
+    path = jax.tree.map(lambda a: jnp.where(condition, jnp.zeros_like(a), a), step.state.paths)
+    return step._replace(state=step.state._replace(paths=path))
 
 
 class ForgetfulPostLeap(jl.PostLeap):
@@ -130,7 +130,7 @@ def path():
     """Many copies of a process that fires 0 times by 1, 3 times by 2, and 10 times by 5."""
     with jax.enable_x64(True):
         rows = np.array([[5.0, 10], [0, 0], [1, 0], [2, 3]])[..., None] * np.ones(COPIES)
-        yield StoredPath(jnp.asarray(rows[:, 0]), jnp.asarray(rows[:, 1]), jnp.zeros(COPIES, bool))
+        yield StoredPaths(jnp.asarray(rows[:, 0]), jnp.asarray(rows[:, 1]), jnp.zeros(COPIES, bool))
 
 
 def everywhere(value):
@@ -154,7 +154,7 @@ def test_next_firing_is_the_first_of_those_that_remain(path):
     first = np.asarray(path.next_firing(uniforms()).internal_time)
     assert_follows(first, stats.beta(1, 3, loc=1))
     later = path.advance(everywhere(1.5), everywhere(1.0))
-    assert (later.free_rows() == 2).all()
+    assert (later.free_slots() == 2).all()
     second = np.asarray(later.next_firing(uniforms()).internal_time)
     assert_follows(second, stats.beta(1, 2, scale=0.5))
 

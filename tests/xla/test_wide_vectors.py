@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 from jaxleap.model.operations import OPERATIONS
-from jaxleap.xla.lanes import over_lanes
-from jaxleap.xla.workarounds import compiler_options
+from jaxleap.xla.cpu import compiler_options
+from tests.xla.running import over_lanes
 
 
 def in_a_block(function, x):

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxleap.model.sparse import rows_of
 from jaxleap.random.counts import poisson
 from jaxleap.random.stream import uniform
-from jaxleap.xla.lanes import over_lanes
-from jaxleap.xla.workarounds import fence, log, one_minus_exp
+from jaxleap.xla.arrays import rows_of
+from jaxleap.xla.cpu import fence
+from jaxleap.xla.functions import log, one_minus_exp
+from tests.xla.running import over_lanes
 
 TABLE = np.arange(140.0, dtype=np.float32).reshape(70, 2)
 ROWS = np.array([3, 0, 3, 69])
@@ -31,6 +32,10 @@ FUNCTIONS = {
         jnp.sort(v) @ TABLE,
         jax.lax.cond(i > 9, jnp.sin, jax.nn.relu, v),
     ),
+    "a scan": lambda v, i: jax.lax.scan(
+        lambda total, row: (total * row[0] + v[:2] * row[1] / 99, total), v[:2], (v, TABLE)
+    ),
+    "complex numbers": lambda v, i: (lambda z: (abs(z * z), z.real, z))(jnp.exp(1j * v) / (v + 2j)),
     "constants": lambda v, i: (TABLE, i),
 }
 

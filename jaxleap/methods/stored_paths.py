@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.kinetics import Rates
 from jaxleap.random.counts import poisson_or_binomial
-from jaxleap.xla.workarounds import log, one_minus_exp
+from jaxleap.xla.functions import log, one_minus_exp
 
 Mask = Bool[Array, " reactions"]
 
@@ -18,17 +18,17 @@ class Point(NamedTuple):
 
     internal_time: Rates
     firings: Rates
-    is_new: Mask  # The stored rows don't already imply it.
+    is_new: Mask  # The stored points don't already imply it.
 
 
 class NextFiring(NamedTuple):
     internal_time: Rates  # The paper's P_k - T_k.
-    known_quiet: Rates  # The stored rows already show no firing up to here.
+    known_quiet: Rates  # The stored points already show no firing up to here.
 
 
-class StoredPath(NamedTuple):
-    """Points of each process in unordered rows, as offsets from the present, which keep their
-    precision. A row of zeros is free. Where `pinned`, the first firing falls exactly at the end
+class StoredPaths(NamedTuple):
+    """Points of each process in unordered slots, as offsets from the present, which keep their
+    precision. A slot of zeros is free. Where `pinned`, the first firing falls exactly at the end
     of its interval."""
 
     internal_time: Float[Array, "capacity reactions"]
@@ -36,17 +36,20 @@ class StoredPath(NamedTuple):
     pinned: Mask
 
     @classmethod
-    def empty(cls, capacity: int, like: Rates) -> "StoredPath":
-        rows = jnp.zeros((capacity, len(like)), like.dtype)
-        return cls(rows, rows, jnp.zeros(len(like), bool))
+    def empty(cls, capacity: int, reactions: int, dtype: np.dtype) -> "StoredPaths":
+        slots = jnp.zeros((capacity, reactions), dtype)
+        return cls(slots, slots, jnp.zeros(reactions, bool))
 
-    def free_rows(self) -> Rates:
+    def only_if(self, condition: Bool[Array, ""]) -> "StoredPaths":
+        return StoredPaths(*(jnp.where(condition, part, jnp.zeros_like(part)) for part in self))
+
+    def free_slots(self) -> Rates:
         return (self.internal_time <= 0).astype(self.firings.dtype).sum(axis=0)
 
     def reveal(self, ahead: Rates, u: Rates, after: Point | None = None) -> Point:
-        """The firings within `ahead`, given the rows and an earlier point that isn't stored yet.
+        """The firings within `ahead`, given the stored points and one `after` not yet stored.
 
-        Beyond the last row they are Poisson; between two, binomial (the paper's Theorem 3.1).
+        Beyond the last point they are Poisson; between two, binomial (the paper's Theorem 3.1).
         """
         start, fired = (0, 0) if after is None else after[:2]
         end = fired_by_end = jnp.full_like(ahead, jnp.inf)
@@ -63,7 +66,7 @@ class StoredPath(NamedTuple):
         return Point(ahead, fired + drawn, (gap > 0) & (~bridged | (unplaced > 0)))
 
     def next_firing(self, u: Rates) -> NextFiring:
-        """Each process's next firing, given the rows (the paper's Lemma 3.3)."""
+        """Each process's next firing, given the stored points (the paper's Lemma 3.3)."""
         quiet = self.firings == 0
         start = jnp.where(quiet, self.internal_time, 0).max(axis=0)
         end = jnp.where(quiet, jnp.inf, self.internal_time).min(axis=0)
@@ -72,17 +75,17 @@ class StoredPath(NamedTuple):
         drawn = start + jnp.where(end < jnp.inf, (end - start) * one_minus_exp(wait / within), wait)
         return NextFiring(jnp.where(self.pinned, end, drawn), jnp.where(self.pinned, end, start))
 
-    def advance(self, internal_time: Rates, firings: Rates) -> "StoredPath":
-        """The path as seen from a later point. Rows behind it are freed."""
+    def advance(self, internal_time: Rates, firings: Rates) -> "StoredPaths":
+        """The paths as seen from a later point. Slots behind it are freed."""
         # The new counts don't read the times, which lets XLA update both arrays in place.
         left = jnp.maximum(self.firings - firings, 0)
         passed = (self.internal_time <= internal_time) & (left == 0)
         least = float(np.finfo(firings.dtype).tiny)
         ahead = jnp.where(passed, 0, jnp.maximum(self.internal_time - internal_time, least))
-        return StoredPath(ahead, left, self.pinned & (firings == 0))
+        return StoredPaths(ahead, left, self.pinned & (firings == 0))
 
-    def record(self, point: Point, earlier: Point | None = None) -> "StoredPath":
-        """The path with one or two more points. The caller has checked that there is room."""
+    def record(self, point: Point, earlier: Point | None = None) -> "StoredPaths":
+        """The paths with one or two more points. The caller has checked that there is room."""
         times, firings = self.internal_time, self.firings
         rows = np.arange(len(times), dtype=times.dtype)[:, None]
         free = times <= 0
@@ -93,4 +96,4 @@ class StoredPath(NamedTuple):
             here = (rows == row) & new.is_new
             times = jnp.where(here, new.internal_time, times)
             firings = jnp.where(here, new.firings, firings)
-        return StoredPath(times, firings, self.pinned)
+        return StoredPaths(times, firings, self.pinned)

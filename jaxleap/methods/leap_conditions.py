@@ -1,7 +1,5 @@
 """The paper's leap conditions, and the longest leaps that are likely to meet them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -9,25 +7,27 @@ from jaxtyping import Array, Bool
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, Sensitivity, dependence
 from jaxleap.model import triggers
-from jaxleap.model.kinetics import Counts, Rates, Scalar, with_entries
+from jaxleap.model.kinetics import Counts, Rates, Scalar
 from jaxleap.model.mass_action import mass_action
-from jaxleap.model.sparse import rows_of
 from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.xla.arrays import rows_of, with_entries
 
 _EVENT_MARGIN = 4  # Standard deviations.
 
 
-def species_strain(sensitivity: Sensitivity, change: Counts) -> Scalar:
+def change_in_species(sensitivity: Sensitivity, change: Counts) -> Scalar:
     """The least eps for which |change_i| <= max(eps x_i / g_i, 1) for every species."""
-    strain = abs(change) * sensitivity.order / jnp.maximum(sensitivity.now.x, 0.5)
-    return jnp.where(abs(change) <= 1, 0, strain).max()
+    relative = abs(change) * sensitivity.order / jnp.maximum(sensitivity.now.x, 0.5)
+    return jnp.where(abs(change) <= 1, 0, relative).max()
 
 
-def propensity_strain(sensitivity: Sensitivity, change: Counts) -> Scalar:
+def change_in_propensities(sensitivity: Sensitivity, change: Counts) -> Scalar:
     """The least eps for which |change in a_k| <= max(eps a_k, c_k) for every reaction."""
     now = sensitivity.now
     shift = abs(now.propensities(now.x + change) - now.rates)
-    rate = now._kinetics.constants * mass_action(sensitivity.network).orderings.astype(shift.dtype)
+    rate = now._kinetics.rate_constants * mass_action(sensitivity.network).orderings.astype(
+        shift.dtype
+    )
     rounding = 4 * float(np.finfo(shift.dtype).eps) * (now.rates + shift)
     within_floor = shift <= rate + rounding
     if sensitivity.network.general:
@@ -36,8 +36,8 @@ def propensity_strain(sensitivity: Sensitivity, change: Counts) -> Scalar:
     return jnp.where(within_floor, 0, shift / now.rates).max()
 
 
-def law_strain(sensitivity: Sensitivity, change: Counts) -> Scalar:
-    """`propensity_strain` over the channels that are not mass action, whose g_i is only local."""
+def change_in_rate_laws(sensitivity: Sensitivity, change: Counts) -> Scalar:
+    """The same for the rate laws that are not mass action, whose g_i is only local."""
     now = sensitivity.now
     if not len(sensitivity.table.reads.rows):
         return jnp.zeros_like(now.t)
@@ -47,18 +47,18 @@ def law_strain(sensitivity: Sensitivity, change: Counts) -> Scalar:
 
 
 def _within_floor(sensitivity: Sensitivity, change: Counts, shift: Array) -> Bool[Array, " laws"]:
-    """In place of c_k: a law may change by whatever one molecule does to it."""
+    """In place of c_k: a rate law may change by whatever one molecule does to it."""
     molecules = dependence(sensitivity.network).reads.transposed @ abs(change)
     return (molecules <= 1) | (shift * sensitivity.now.span <= NEGLIGIBLE_FIRINGS)
 
 
-def cao_tau(sensitivity: Sensitivity, rates: Rates, eps: Any) -> Scalar:
+def cao_tau(sensitivity: Sensitivity, rates: Rates, eps: Scalar | float) -> Scalar:
     """The paper's equation for tau, after Cao, Gillespie and Petzold, for channels at `rates`."""
     now, order = sensitivity.now, sensitivity.order
     per_molecule = jnp.minimum(order / jnp.maximum(eps * now.x, 1e-9), jnp.minimum(order, 1))
     drift, variance = moments(now, rates)
-    pace = jnp.maximum(abs(drift) * per_molecule, variance * per_molecule**2).max()
-    return jnp.minimum(1 / pace, longest_tau(now, rates))
+    inverse_tau = jnp.maximum(abs(drift) * per_molecule, variance * per_molecule**2).max()
+    return jnp.minimum(1 / inverse_tau, max_tau(now, rates))
 
 
 def moments(now: Now, rates: Rates) -> tuple[Counts, Counts]:
@@ -66,7 +66,7 @@ def moments(now: Now, rates: Rates) -> tuple[Counts, Counts]:
     return now.change(rates), stoichiometry(now._kinetics.network).squared @ rates
 
 
-def longest_tau(now: Now, rates: Rates) -> Scalar:
+def max_tau(now: Now, rates: Rates) -> Scalar:
     """A limit on any leap: within the run, with firings that floats can count, and unlikely to
     touch an event's threshold even midway, where no check afterwards could see it."""
     countable = 0.5 / float(np.finfo(rates.dtype).eps)

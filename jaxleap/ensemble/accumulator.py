@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxleap.ensemble import histograms
-from jaxleap.ensemble.chunks import joined
-from jaxleap.ensemble.harvest import Harvest
+from jaxleap.ensemble.outputs import Results, joined
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.results.moments import Moments
 
@@ -20,23 +19,23 @@ TILE = 256
 _SLAB = 512  # Values of one trajectory.
 
 
-class Tally(NamedTuple):
+class Accumulator(NamedTuple):
     done: int
     moments: Moments
     work: Int[np.ndarray, "3"]  # Accepted, rejected and exact steps of the paths that succeeded.
-    first_failure: Int[np.ndarray, "3"]  # Its number, status and culprit; -1 if there is none.
+    first_failure: Int[np.ndarray, "3"]  # Its number, status and failing index, or -1s.
     edges: dict[str, histograms.Edges]  # NaN until they are chosen.
     counts: dict[str, Int[np.ndarray, "times bins+2"]]
 
     @classmethod
-    def empty(cls, request: Request, bins: dict[str, histograms.Edges | int]) -> "Tally":
+    def empty(cls, request: Request, bins: dict[str, histograms.Edges | int]) -> "Accumulator":
         times = len(request.ts)
         edges = {k: np.full(b + 1, np.nan) if isinstance(b, int) else b for k, b in bins.items()}
         counts = {name: np.zeros((times, len(e) + 1), np.int64) for name, e in edges.items()}
         moments = Moments.empty((times, len(request.selection.names)))
         return cls(0, moments, np.zeros(3, np.int64), np.full(3, -1), edges, counts)
 
-    def with_edges(self, selection: Selection, pilot: Harvest) -> "Tally":
+    def with_edges(self, selection: Selection, pilot: Results) -> "Accumulator":
         """Choose the edges that the user left open."""
         edges = dict(self.edges)
         for name in (name for name in edges if np.isnan(edges[name][0])):
@@ -44,20 +43,20 @@ class Tally(NamedTuple):
             edges[name] = histograms.automatic_edges(_column(selection, pilot, name), bins, whole)
         return self._replace(edges=edges)
 
-    def add(self, selection: Selection, first_row: int, tile: Harvest) -> "Tally":
-        outcome, edges = tile.outcome, self.with_edges(selection, tile).edges
-        ok = outcome.status == 0
-        work = np.stack([outcome.accepted, outcome.rejected, outcome.exact])[:, ok].sum(axis=1)
+    def add(self, selection: Selection, first_row: int, tile: Results) -> "Accumulator":
+        edges = self.with_edges(selection, tile).edges
+        ok = tile.status == 0
+        work = np.stack(tile.work)[:, ok].sum(axis=1)
         i = int(np.argmin(ok))
-        failure = [-1] * 3 if ok[i] else [first_row + i, outcome.status[i], outcome.culprit[i]]
+        failure = [-1] * 3 if ok[i] else [first_row + i, tile.status[i], tile.failing_index[i]]
         counts = {k: histograms.count(_column(selection, tile, k), edges[k]) for k in edges}
         moments = _moments(selection, tile)
-        return self.merge(Tally(len(ok), moments, work, np.array(failure), edges, counts))
+        return self.merge(Accumulator(len(ok), moments, work, np.array(failure), edges, counts))
 
-    def merge(self, later: "Tally") -> "Tally":
+    def merge(self, later: "Accumulator") -> "Accumulator":
         with np.errstate(all="ignore"):
             moments = self.moments.merge(later.moments)
-        return Tally(
+        return Accumulator(
             int(self.done + later.done),
             moments,
             self.work + later.work,
@@ -67,16 +66,16 @@ class Tally(NamedTuple):
         )
 
 
-def _column(selection: Selection, tile: Harvest, name: str) -> Float[np.ndarray, "ok times"]:
+def _column(selection: Selection, tile: Results, name: str) -> Float[np.ndarray, "ok times"]:
     if name in selection.observables:
-        return tile.observables[name][tile.outcome.status == 0]
-    return tile.xs[tile.outcome.status == 0, :, selection.species.index(name)].astype(float)
+        return np.asarray(tile.observables[name])[tile.status == 0]
+    return np.asarray(tile.xs)[tile.status == 0, :, selection.species.index(name)].astype(float)
 
 
-def _moments(selection: Selection, tile: Harvest) -> Moments:
+def _moments(selection: Selection, tile: Results) -> Moments:
     """Over a few times at once, so that the temporaries stay small however much is saved."""
     tables = [tile.xs, *(tile.observables[name][:, :, None] for name in selection.observables)]
-    width, ok = max(_SLAB // max(len(selection.names), 1), 1), tile.outcome.status == 0
+    width, ok = max(_SLAB // max(len(selection.names), 1), 1), tile.status == 0
     with np.errstate(all="ignore"):
         slabs = [
             Moments.of(np.concatenate([t[ok, i : i + width] for t in tables], axis=2, dtype=float))
@@ -85,13 +84,13 @@ def _moments(selection: Selection, tile: Harvest) -> Moments:
     return Moments(slabs[0].n, *np.concatenate([slab[1:] for slab in slabs], axis=1))
 
 
-def tiles(chunks: Iterable[tuple[range, Harvest]]) -> Iterator[list[Harvest]]:
+def tiles(chunks: Iterable[Results]) -> Iterator[list[Results]]:
     """The same trajectories cut into tiles, with those that each chunk completes together."""
     pieces, held = [], 0
-    for rows, found in chunks:
+    for found in chunks:
         first, complete = 0, []
-        while first < len(rows):
-            part = slice(first, min(first + TILE - held, len(rows)))
+        while first < len(found.status):
+            part = slice(first, min(first + TILE - held, len(found.status)))
             pieces.append(jax.tree.map(itemgetter(part), found))
             first, held = part.stop, held + part.stop - first
             if held == TILE:

@@ -1,0 +1,217 @@
+"""Running a plain call: chunks of the ensemble on threads, in turns short enough to interrupt."""
+
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from dataclasses import replace
+from itertools import cycle
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.stages import Compiled
+
+from jaxleap.ensemble import sizing
+from jaxleap.ensemble.inputs import make_ensemble
+from jaxleap.ensemble.outputs import Results, read_results
+from jaxleap.ensemble.programs import Paused, Programs, Report, programs_for
+from jaxleap.ensemble.progress import Progress
+from jaxleap.ensemble.request import Request
+from jaxleap.ensemble.resources import cpu_cores
+from jaxleap.ensemble.sizing import Sizes
+from jaxleap.trajectory.problem import Ensemble
+from jaxleap.trajectory.scheduler import NO_LIMIT
+
+Kept = TypeVar("Kept")
+
+_CHUNKS_AHEAD = 2  # For each thread. It bounds the memory that finished chunks hold.
+_SHORT_CHUNK = 32  # Trajectories a lane, at most.
+_CHECKPOINTS = 16  # Short chunks in a run, if there are enough trajectories to fill the lanes.
+_TURN_SECONDS = 0.1
+_FIRST_TURN = 2**20  # Lanes times reactions times steps, before anything has been timed.
+# Once few lanes are busy, a batch this many times narrower takes over. It has to be compiled, so
+# only after they have straggled for about as long as that takes.
+_NARROWING, _STRAGGLING_SECONDS = 16, 3.0
+_LEAPING_COUNT = 10_000  # A start with so many molecules is likely to need leaps.
+
+# A CPU's tables are reused, since the first touch of fresh memory costs more than a short run.
+_spare_tables: dict[tuple, deque[jax.Array]] = defaultdict(lambda: deque(maxlen=cpu_cores()))
+
+
+class Chunk(NamedTuple):
+    rows: range
+    sizes: Sizes
+    device: jax.Device
+
+
+def run_chunks(
+    request: Request,
+    rows: range,
+    keep: Callable[[range, Results], Kept],
+    progress: bool | None,
+    short: bool = False,
+) -> Generator[Kept, None, None]:
+    """What `keep` makes of each chunk of `rows`, in order. It runs on the chunk's thread, and must
+    copy any counts that it keeps. `short` chunks come sooner, at some cost in idle lanes."""
+    if not rows:
+        return
+    devices = sizing.chosen_devices()
+    workers = devices * (max(cpu_cores() // len(devices), 1) if devices[0].platform == "cpu" else 1)
+    share = -(-len(rows) // len(workers))
+    sizes = sizing.sizes_for(request, share, devices[0])
+    lanes = sizes.layout.lanes
+    longest = min(sizes.capacity, sizes.table // (len(request.ts) * len(sizes.layout.columns)))
+    if short:
+        longest = min(longest, max(share // _CHECKPOINTS, lanes), _SHORT_CHUNK * lanes)
+    turns = -(-share // longest)
+    length = max(-(-share // turns), min(lanes, longest))
+    parts = zip(range(0, len(rows), length), cycle(workers))
+    chunks = (Chunk(rows[first : first + length], sizes, device) for first, device in parts)
+    with Progress(len(rows), progress) as bar:
+
+        def work(chunk: Chunk, abandoned: threading.Event | None = None) -> Kept:
+            return _run_chunk(request, chunk, keep, bar, abandoned)
+
+        is_serial = len(workers) == 1 or length >= len(rows)
+        yield from map(work, chunks) if is_serial else _on_threads(work, chunks, len(workers))
+
+
+def _on_threads(
+    work: Callable[[Chunk, threading.Event], Kept], chunks: Iterator[Chunk], threads: int
+) -> Iterator[Kept]:
+    pool, pending, abandoned = (
+        ThreadPoolExecutor(threads, "jaxleap"),
+        deque[Future](),
+        threading.Event(),
+    )
+    try:
+        for chunk in chunks:
+            pending.append(pool.submit(work, chunk, abandoned))
+            if len(pending) >= _CHUNKS_AHEAD * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _run_chunk(
+    request: Request,
+    chunk: Chunk,
+    keep: Callable[[range, Results], Kept],
+    bar: Progress,
+    abandoned: threading.Event | None,
+) -> Kept:
+    ensemble, sizes, n = make_ensemble(request, chunk.rows, np), chunk.sizes, len(chunk.rows)
+    inputs, structure = jax.tree.flatten(_padded(ensemble, sizes))
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in inputs)
+    programs = programs_for(structure, shapes, sizes, chunk.device)
+    spare = _spare_tables[sizes.table, request.dtype, chunk.device]
+    tier = int(np.max(eqx.combine(ensemble.shared, ensemble.each).initial) >= _LEAPING_COUNT)
+    with jax.enable_x64(True):
+        run = _Run(programs, jax.device_put(inputs, chunk.device), bar)
+        paused = run.to_the_end(n, tier, _pop(spare), abandoned)
+    columns = sizes.layout.columns
+    saves: Any = np.asarray(paused.saves)[: n * len(request.ts) * len(columns)].reshape(
+        n, -1, len(columns)
+    )
+    outcome = jax.tree.map(lambda table: np.asarray(table)[:n], paused.outcomes)
+    ts = np.asarray(request.ts, request.dtype).astype(float)
+    kept = keep(
+        chunk.rows,
+        read_results(ensemble, ts, saves, outcome, columns, request.selection, np.float64, np),
+    )
+    del saves  # JAX would copy a table that is still in view.
+    if sizes.layout.on_cpu and sizes.table == sizing.CPU_TABLE:
+        spare.append(paused.saves)
+    return kept
+
+
+def _pop(spare: deque[jax.Array]) -> jax.Array | None:
+    try:
+        return spare.pop()
+    except IndexError:
+        return None
+
+
+def _padded(ensemble: Ensemble, sizes: Sizes) -> Ensemble:
+    """The ensemble in the program's shapes."""
+    shared, each, n = ensemble.shared, ensemble.each, int(ensemble.size)
+    times: Any = np.full(sizes.times, np.inf, shared.t0.dtype)
+    times[: len(shared.save_times)] = shared.save_times
+    shared = shared._replace(save_times=times)
+    if sizes.as_sweep:
+        none = jax.tree.map(lambda _: False, shared)
+        kinetics = replace(none.kinetics, values=True, constants=True)
+        moved, shared = eqx.partition(
+            shared, none._replace(kinetics=kinetics, initial=True, status=True)
+        )
+        each = eqx.combine(each, jax.tree.map(lambda array: array[None], moved))
+
+    def padded(rows: np.ndarray) -> np.ndarray:
+        table = np.zeros((sizes.capacity, *rows.shape[1:]), rows.dtype)
+        table[:n] = rows
+        return table
+
+    return ensemble._replace(shared=shared, each=jax.tree.map(padded, each))
+
+
+class _Run:
+    """One chunk's turns. Between them it may move to a program with more actions or fewer lanes."""
+
+    def __init__(self, programs: Programs, inputs: list[jax.Array], bar: Progress) -> None:
+        self._programs, self._inputs, self._bar = programs, inputs, bar
+        self._wide = programs.sizes.layout.lanes
+        self._narrow = max(self._wide // _NARROWING, 1)
+
+    def to_the_end(
+        self, n: int, tier: int, table: jax.Array | None, abandoned: threading.Event | None
+    ) -> Paused:
+        programs, track, lanes = self._programs, self._bar.tracker(), self._lanes_for(n)
+        tier, program = programs.get(lanes, tier, self._bar.compiling)
+        paused, report = _empty(program, table), Report(min(n, lanes), max(n - lanes, 0), 0, tier)
+        budget = programs.budget or int(
+            np.clip(_FIRST_TURN // (lanes * programs.reactions), 1, 4096)
+        )
+        while report.busy or report.waiting:
+            if abandoned is not None and abandoned.is_set():
+                raise CancelledError
+            width = min(self._lanes_for(report.busy + report.waiting), lanes)
+            if width < lanes or report.tier > tier:
+                paused = _narrowed(paused, width) if width < lanes else paused
+                lanes = width
+                tier, program = programs.get(
+                    lanes, max(int(report.tier), tier), self._bar.compiling
+                )
+            began, is_straggling = time.perf_counter(), report.busy + report.waiting <= self._narrow
+            paused, numbers = program(self._inputs, paused, np.int32(budget))
+            report = Report(*np.asarray(numbers).tolist())
+            seconds = max(time.perf_counter() - began, 1e-6)
+            programs.straggling_seconds += seconds * is_straggling
+            if report.busy and report.tier <= tier:  # The whole budget was used.
+                budget = int(
+                    np.clip(budget * _TURN_SECONDS / seconds, 1, min(8 * budget, NO_LIMIT))
+                )
+                programs.budget = budget if lanes == self._wide else programs.budget
+            track(report.done)
+        return paused
+
+    def _lanes_for(self, left: float) -> int:
+        is_worth_it = self._programs.straggling_seconds > _STRAGGLING_SECONDS
+        return self._narrow if left <= self._narrow and is_worth_it else self._wide
+
+
+def _empty(program: Compiled, table: jax.Array | None) -> Paused:
+    like: Paused = program.args_info[0][1]
+    zeros = jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), like)
+    return zeros if table is None else zeros._replace(saves=table)
+
+
+def _narrowed(paused: Paused, lanes: int) -> Paused:
+    """The batch with only so many lanes, among them all the busy ones."""
+    order = np.argsort(~np.asarray(paused.lanes[0]), kind="stable")[:lanes]
+    return paused._replace(lanes=[np.asarray(leaf)[..., order] for leaf in paused.lanes])

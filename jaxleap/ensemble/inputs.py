@@ -1,0 +1,153 @@
+"""Turning a request into the loop's inputs, with NumPy on the host or JAX under a trace."""
+
+import warnings
+from dataclasses import replace
+from types import ModuleType
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxleap.ensemble.request import Request
+from jaxleap.model.kinetics import Kinetics, constants_of
+from jaxleap.model.start import stacked
+from jaxleap.model.values import is_count, is_traced
+from jaxleap.random import stream
+from jaxleap.trajectory import replay
+from jaxleap.trajectory.problem import Ensemble, Problem, max_count, reads_time
+from jaxleap.trajectory.status import Status
+
+Numbers = Float[Array, "..."]  # From NumPy on the host.
+
+
+def make_ensemble(request: Request, rows: range, xp: ModuleType) -> Ensemble:
+    """The trajectories numbered `rows`. Needs x64 under JAX."""
+    network, part = request.model._network, slice(rows.start, rows.stop)
+    start = {name: value[part] if value.shape else value for name, value in request.values.items()}
+    initial = stacked(
+        [_exact_count(start[name], request.dtype, xp) for name in network.species], xp
+    )
+    ts, t0 = xp.asarray(request.ts, float), xp.asarray(request.t0, float)
+    save_times = ts if reads_time(network) else ts - t0
+    numbers = xp.arange(rows.start, rows.stop, dtype=np.uint32)
+    problem = Problem(
+        kinetics=_kinetics(request, stacked([start[name] for name in network.parameters], xp), xp),
+        packed_method=request.packed_method,
+        key=request.key[None] if request.n is None else stream.split(request.key, numbers, xp),
+        initial=initial,
+        status=_first_status(request, initial, ts, t0, xp),
+        t0=t0,
+        span=ts[-1] - t0,
+        save_times=xp.append(save_times, np.inf),
+        end=save_times[-1],
+        max_steps=xp.asarray(request.max_steps, np.int32),
+        is_continued=t0 != 0,
+    )
+    if _needs_replay(request):
+        problem = _after_earlier_events(request, problem, xp)
+    problem = jax.tree.map(lambda array: _as_run(array, request.dtype, xp), problem)
+    each, shared = eqx.partition(problem, _varies(problem))
+    return Ensemble(shared, each, xp.asarray(len(rows), np.int32), xp.asarray(len(ts), np.int32))
+
+
+def first_problem(request: Request) -> Problem:
+    ensemble = make_ensemble(request, range(1), np)
+    return ensemble.problem(jax.tree.map(lambda array: array[0], ensemble.each))
+
+
+def _varies(problem: Problem) -> PyTree[bool]:
+    """Whether each leaf has a row for every trajectory."""
+    swept, own_start = problem.kinetics.values.ndim > 1, problem.initial.ndim > 1
+    none = jax.tree.map(lambda _: False, problem)
+    kinetics = replace(none.kinetics, values=swept, constants=swept)
+    return none._replace(
+        kinetics=kinetics, key=problem.key.ndim > 1, initial=own_start, status=own_start
+    )
+
+
+def _kinetics(request: Request, named: Numbers, xp: ModuleType) -> Kinetics:
+    model = request.model
+    rates = xp.broadcast_to(xp.asarray(model._rates, float), (*named.shape[:-1], len(model._rates)))
+    return _with_constants(request, xp.concatenate([named, rates], axis=-1), xp)
+
+
+def _with_constants(request: Request, values: Numbers, xp: ModuleType) -> Kinetics:
+    network = request.model._network
+    with np.errstate(all="ignore"):
+        return Kinetics(network, values, constants_of(network, values.T, xp).T, request.functions)
+
+
+def _needs_replay(request: Request) -> bool:
+    is_late = is_traced(request.t0) or request.t0 != 0
+    return bool(is_late and request.model._network.assigned_parameters)
+
+
+def warn_of_unknown_past(request: Request) -> None:
+    if _needs_replay(request) and (names := replay.unknowable(request.model._network)):
+        shown = ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5)
+        warnings.warn(
+            f"A run from a later t0 can't know what events made of {shown} before it, as they "
+            "depend on earlier counts. It takes the counts at t0 for those. "
+            "Keep such an effect in a species, which `initial` carries over.",
+            stacklevel=4,
+        )
+
+
+def _after_earlier_events(request: Request, problem: Problem, xp: ModuleType) -> Problem:
+    earlier = problem._replace(key=problem.key[0], save_times=problem.end)
+    if not replay.unknowable(problem.network):  # One replay then serves every start.
+        earlier = earlier._replace(
+            initial=xp.zeros(len(problem.network.species)), status=xp.int32(0)
+        )
+    with jax.enable_x64(True):
+        values, reached = _replayed(earlier)
+    if not is_traced(reached) and not np.all(reached):
+        warnings.warn(
+            f"There are too many events before t0 = {request.t0} to replay, so only those whose "
+            "conditions hold at t0 have set their parameters. Count time from a later origin.",
+            stacklevel=2,
+        )
+    return problem._replace(kinetics=_with_constants(request, xp.asarray(values), xp))
+
+
+@jax.jit
+def _replayed(problem: Problem) -> tuple[Array, Array]:
+    varies = _varies(problem)
+    if not any(jax.tree.leaves(varies)):
+        return replay.replayed(problem)
+    each, shared = eqx.partition(problem, varies)
+    return jax.vmap(lambda own: replay.replayed(eqx.combine(shared, own)))(each)
+
+
+def _as_run(array: Numbers, dtype: np.dtype, xp: ModuleType) -> Numbers:
+    if not jnp.issubdtype(array.dtype, np.floating):
+        return array
+    with np.errstate(over="ignore"):
+        return xp.asarray(array).astype(dtype)
+
+
+def _exact_count(value: Numbers, dtype: np.dtype, xp: ModuleType) -> Numbers:
+    """The count, or NaN if it is none or may have been rounded on its way here."""
+    if not is_traced(value):
+        return xp.asarray(np.where(value <= max_count(dtype), value, np.nan))
+    if value.dtype.kind in "biu":
+        valid = (value >= 0) & (value.astype(np.uint64) <= int(max_count(dtype)))
+    else:
+        certain = max_count(value.dtype) - (value.dtype != np.float64)
+        valid = is_count(value, xp) & (value <= min(certain, max_count(dtype)))
+    return xp.where(valid, abs(xp.round(value.astype(float))), np.nan)
+
+
+def _first_status(
+    request: Request, initial: Numbers, ts: Numbers, t0: Numbers, xp: ModuleType
+) -> Int[Array, "*n"]:
+    network = request.model._network
+    in_order = xp.isfinite(ts - t0).all() & (ts[0] >= t0) & (ts[1:] >= ts[:-1]).all()
+    status = xp.where(xp.isnan(initial).any(axis=-1), int(Status.COUNT_OUT_OF_RANGE), 0)
+    if reads_time(network) or network.rules:
+        # Such a model needs the absolute time, which a distant t0 makes coarse.
+        coarse = abs(t0) * float(np.finfo(request.dtype).eps) > 1e-4 * (ts[-1] - t0)
+        status = xp.where(coarse & (ts[-1] > t0), int(Status.STALLED_CLOCK), status)
+    return xp.where(in_order, status, int(Status.INVALID_TIMES)).astype(np.int32)

@@ -1,0 +1,171 @@
+"""From what the loop recorded to a `Solution`, with NumPy on the host or JAX under a trace."""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from jaxleap.ensemble.request import Request, Selection
+from jaxleap.model.expression import evaluate, symbols
+from jaxleap.results.records import Stats
+from jaxleap.results.solution import Solution
+from jaxleap.trajectory.problem import Ensemble, Problem, reads_time
+from jaxleap.trajectory.saves import Columns, Outcome
+from jaxleap.trajectory.state import Work
+from jaxleap.trajectory.status import Status
+
+Saves = Float[Array, "n times columns"]
+
+
+class Results(NamedTuple):
+    """Trajectories, on the leading axis of every leaf. On the host `xs` is still the loop's own
+    floats, which saves a copy."""
+
+    xs: Int[Array, "n times species"]
+    observables: dict[str, Float[Array, "n times"]]
+    status: Int[Array, " n"]
+    work: Work
+    stop_time: Float[Array, " n"]
+    failing_index: Int[Array, " n"]  # The reaction or species to blame, or -1.
+    method_state: PyTree
+
+
+def read_results(
+    ensemble: Ensemble,
+    ts: Float[Array | np.ndarray, "*n times"],
+    saves: Saves,
+    outcome: Outcome,
+    columns: Columns,
+    selection: Selection,
+    real: type,
+    xp: ModuleType,
+) -> Results:
+    """The results, in types as wide as `real`. `ensemble` has no padding."""
+    times = xp.arange(saves.shape[1], dtype=np.int32)
+    if any(rule.stop for rule in selection.network.rules):
+        last = xp.clip(times, 0, xp.maximum(outcome.saved[:, None] - 1, 0))
+        saves = xp.take_along_axis(saves, last[:, :, None], axis=1)
+    species = tuple(selection.network.species_index[name] for name in selection.species)
+    is_leading = columns.species[: len(species)] == species
+    places = slice(len(species)) if is_leading else list(map(columns.species.index, species))
+    counts, failing = saves[:, :, places], _failing_indices(ensemble, outcome, xp)
+    if real is np.float32 and species:
+        outcome, failing = _fail_where_too_large(
+            counts, outcome, failing, np.array(species, np.int32)
+        )
+    ok = outcome.status == 0
+    valid = ok[:, None] | (times < outcome.saved[:, None]) if xp is jnp or not ok.all() else None
+
+    def masked(values: Saves, filler: float) -> Saves:
+        return values if valid is None else xp.where(valid.T, values.T, filler).T
+
+    shape, found = saves.shape[:2], _observables(ensemble, ts, saves, columns, selection, xp)
+    observables = {
+        k: masked(xp.broadcast_to(v, shape), np.nan).astype(real) for k, v in found.items()
+    }
+    stop_time = np.inf if outcome.stop_time is None else outcome.stop_time
+    counts = masked(counts, -1)
+    return Results(
+        xs=counts if xp is np else counts.astype(np.int32 if real is np.float32 else np.int64),
+        observables=observables,
+        status=outcome.status,
+        work=outcome.work,
+        stop_time=xp.where(ok, stop_time, np.nan).astype(real),
+        failing_index=xp.where(ok, -1, failing).astype(np.int32),
+        method_state=jax.tree.map(lambda array: array.astype(real), outcome.method_state),
+    )
+
+
+def _failing_indices(ensemble: Ensemble, outcome: Outcome, xp: ModuleType) -> Int[Array, " n"]:
+    if xp is jnp:
+        return _blame_all(ensemble, outcome)
+    if not outcome.status.any():
+        return outcome.status
+    # Few sizes, so that few programs are compiled.
+    rows = np.resize(
+        np.flatnonzero(outcome.status), 16 ** np.ceil(np.log2(len(outcome.status)) / 4).astype(int)
+    )
+    each, failed = jax.tree.map(lambda array: array[rows], (ensemble.each, outcome))
+    shared = ensemble.shared._replace(save_times=ensemble.shared.end)
+    with jax.enable_x64(True):
+        found = xp.zeros_like(outcome.status)
+        found[rows] = _blame_all(ensemble._replace(shared=shared, each=each), failed)
+    return found
+
+
+@jax.jit
+def _blame_all(ensemble: Ensemble, outcome: Outcome) -> Int[Array, " n"]:
+    return jax.vmap(lambda own, end: _blame(ensemble.problem(own), end))(ensemble.each, outcome)
+
+
+def _blame(problem: Problem, end: Outcome) -> Int[Array, ""]:
+    """The species that is out of range, or else the reaction that is invalid or the busiest."""
+    kinetics = problem.kinetics if end.values is None else problem.kinetics.with_values(end.values)
+    rates = kinetics.propensities(
+        end.x, end.reading + (0 if reads_time(problem.network) else problem.t0)
+    )
+    suspects = jnp.where(jnp.isfinite(rates), rates, jnp.inf), jnp.where(end.x >= 0, end.x, jnp.inf)
+    # `argmax` is lowered after the 64-bit scope has closed, and then warns.
+    reaction, species = (
+        jnp.where(s == s.max(), np.arange(len(s), dtype=np.int32), len(s)).min() for s in suspects
+    )
+    return jnp.where(end.status == int(Status.COUNT_OUT_OF_RANGE), species, reaction)
+
+
+def _fail_where_too_large(
+    counts: Saves, outcome: Outcome, failing: Int[Array, " n"], species: Int[np.ndarray, " species"]
+) -> tuple[Outcome, Int[Array, " n"]]:
+    too_large = counts > np.iinfo(np.int32).max
+    fitting = (jnp.cumsum(too_large.any(axis=2), axis=1) == 0).sum(axis=1).astype(np.int32)
+    fails = fitting < outcome.saved
+    status = jnp.where(fails, int(Status.COUNT_OUT_OF_RANGE), outcome.status)
+    failing = jnp.where(fails, jnp.where(too_large.any(axis=1), species, 0).max(axis=1), failing)
+    return outcome._replace(status=status, saved=jnp.minimum(fitting, outcome.saved)), failing
+
+
+def _observables(
+    ensemble: Ensemble,
+    ts: Array | np.ndarray,
+    saves: Saves,
+    columns: Columns,
+    selection: Selection,
+    xp: ModuleType,
+) -> dict[str, Float[Array, "#n #times"]]:
+    network, problem = selection.network, eqx.combine(ensemble.shared, ensemble.each)
+    expressions = {name: network.observables[name] for name in selection.observables}
+    names = [network.species[i] for i in columns.species]
+    names += [network.parameters[i] for i in columns.parameters]
+    recorded, values = (
+        {name: i for i, name in enumerate(names)},
+        xp.atleast_2d(problem.kinetics.values),
+    )
+    scope = {
+        name: saves[:, :, recorded[name]]
+        if name in recorded
+        else values[:, network.parameter_index[name], None]
+        for name in symbols(*expressions.values())
+    }
+    return {name: evaluate(e, scope, xp.atleast_2d(ts), xp) for name, e in expressions.items()}
+
+
+def joined(parts: list[Results]) -> Results:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+
+def as_solution(request: Request, results: Results, ts: Float[Array, " times"]) -> Solution:
+    return Solution(
+        ts=ts,
+        species=request.selection.species,
+        xs=results.xs,
+        observables=results.observables,
+        status=results.status,
+        stats=Stats(*results.work),
+        stop_time=results.stop_time,
+        _failing_index=results.failing_index,
+        _key=request.key,
+        _origin=request.origin,
+    )

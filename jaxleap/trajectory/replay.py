@@ -1,0 +1,80 @@
+"""The parameters that events would have set before a late `t0`.
+
+Such a run continues an earlier one, of which it is given the counts alone. So the events that
+assign parameters are run again from time 0, with the counts held as they are at `t0`.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxleap.methods.direct import Direct
+from jaxleap.model.event import Rule
+from jaxleap.model.expression import Number, symbols
+from jaxleap.model.function import Packed
+from jaxleap.model.kinetics import Kinetics, Scalar
+from jaxleap.model.network import Network
+from jaxleap.model.reaction import Channel
+from jaxleap.trajectory import reference
+from jaxleap.trajectory.problem import Problem, reads_time
+from jaxleap.trajectory.saves import Columns
+
+_MAX_STEPS = 1_000_000
+
+
+def replayed(problem: Problem) -> tuple[Float[Array, " values"], Bool[Array, ""]]:
+    """The parameters at `t0`, and whether the replay reached it. If it didn't, only the events
+    whose conditions hold at `t0` are executed."""
+    network, t0 = _events_only(problem.network), problem.t0
+    kinetics = Kinetics(network, problem.kinetics.values, problem.kinetics.constants, ())
+    kinetics = kinetics.with_values(kinetics.values)
+
+    def run_from(start: Scalar) -> tuple[Array | None, Array]:
+        end = t0 if reads_time(network) else t0 - start
+        earlier = problem._replace(
+            kinetics=kinetics,
+            packed_method=Packed(Direct()),
+            t0=start,
+            span=t0 - start,
+            save_times=jnp.stack([end, jnp.full_like(end, jnp.inf)]),
+            end=end,
+            max_steps=jnp.full_like(problem.max_steps, _MAX_STEPS),
+            is_continued=jnp.asarray(False),
+        )
+        outcome = reference.trajectory(earlier, Columns((), ()))[1]
+        return outcome.values, outcome.status == 0
+
+    values, reached = jax.lax.map(run_from, jnp.stack([jnp.minimum(t0, 0), t0]))
+    values = jnp.where(reached[0], values[0], values[1])
+    return jnp.where(problem.is_continued, values, kinetics.values), reached[0] | ~reached[1]
+
+
+def unknowable(network: Network) -> list[str]:
+    """The parameters that events set from counts, whose past the replay can only guess."""
+    return list(
+        dict.fromkeys(
+            name
+            for rule in _events_only(network).rules
+            if _reads_counts(network, rule)
+            for name, _ in rule.assignments
+        )
+    )
+
+
+@lru_cache(maxsize=32)
+def _events_only(network: Network) -> Network:
+    rules = []
+    for rule in network.rules:
+        assignments = tuple(pair for pair in rule.assignments if pair[0] in network.parameter_index)
+        rule = replace(rule, assignments=assignments, stop=False)
+        # A condition on the counts that holds now is taken to have turned true on the way.
+        fires = rule.fires_at_start or bool(network.species_in(rule.when))
+        rules += [replace(rule, fires_at_start=fires)] if assignments else []
+    return replace(network, channels=(Channel((), (), rate=Number(0.0)),), rules=tuple(rules))
+
+
+def _reads_counts(network: Network, rule: Rule) -> bool:
+    return any(name in network.species_index for name in symbols(*rule.expressions))

@@ -1,0 +1,245 @@
+"""The fast loop: a batch of lanes that works through an ensemble's trajectories.
+
+Under `vmap` every trajectory would pay for every action at every step, and wait for the slowest.
+Here each iteration refills the lanes that have finished, and repeats one action in the lanes that
+want it. A lane's steps follow from its own state alone, so they are those of `reference.py`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxleap.methods.protocol import Kind
+from jaxleap.random.stream import refuse_draws_in_loops
+from jaxleap.trajectory import step
+from jaxleap.trajectory.problem import Ensemble, Problem
+from jaxleap.trajectory.recording import Recorder, Table
+from jaxleap.trajectory.saves import Columns, Outcome, is_at_save, outcome_of, passed_until
+from jaxleap.trajectory.state import Trajectory
+from jaxleap.xla.arrays import rows_of, select
+from jaxleap.xla.batching import Batching, batched
+from jaxleap.xla.cpu import as_native_function, can_be_native, when
+
+Mask = Bool[Array, " lanes"]
+Result = TypeVar("Result")
+
+NO_LIMIT = 2**30
+ALL_TIERS = 2**10
+_ITERATION_COST = 4  # In exact steps, roughly.
+# An action is repeated so many times at most, and only while this share of its lanes goes on.
+_REPEATS = {Kind.EXACT: (64, 0.75), Kind.LEAP: (8, 0.9), Kind.DECISION: (1, 0.0)}
+# While nearly every lane takes part, little is waiting, so it may go on for longer.
+_NEARLY_ALL, _EXTENSION = 0.97, 8
+_STEPS_PER_TEST = 4  # On an accelerator, where each test of a loop is a round trip to the host.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The static choices for a batch. Actions above `tier` are left out of the program."""
+
+    lanes: int
+    columns: Columns
+    on_cpu: bool
+    batching: Batching
+    tier: int = ALL_TIERS
+
+
+class Lanes(NamedTuple):
+    """Every leaf has the lanes on its last axis."""
+
+    busy: Mask
+    trajectory: Int[Array, " lanes"]  # Which one each runs.
+    own: Problem  # What differs between trajectories, and is read at every step.
+    state: Trajectory
+
+
+class Batch(NamedTuple):
+    lanes: Lanes
+    started: Int[Array, ""]
+    waited: Float[Array, " actions"]  # The time that lanes have spent waiting for each.
+    saves: Table
+    outcomes: Outcome
+
+
+_Repeating = tuple[Trajectory, Table, Mask, Array]  # With the active lanes, and the steps taken.
+
+
+class Scheduler:
+    def __init__(self, ensemble: Ensemble, layout: Layout) -> None:
+        self._ensemble, self._layout = ensemble, layout
+        self.actions = step.actions(ensemble.problem(ensemble.each))
+
+    def empty(self, saves: Table) -> Batch:
+        """A batch with no lane started."""
+        index = jax.ShapeDtypeStruct((self._layout.lanes,), np.int32)
+        start = jax.vmap(lambda own: step.start(self._ensemble.problem(own)), -1, -1)
+        lanes = jax.tree.map(jnp.zeros_like, jax.eval_shape(partial(self._started, start), index))
+        outcomes = jax.tree.map(
+            lambda leaf: jnp.zeros((self._ensemble.capacity, *leaf.shape[:-1]), leaf.dtype),
+            outcome_of(lanes.state, self._layout.columns),
+        )
+        waited = jnp.zeros(len(self.actions), np.float32)
+        return Batch(lanes, jnp.zeros((), np.int32), waited, saves, outcomes)
+
+    def advance(self, batch: Batch, budget: Int[Array, ""] | None) -> Batch:
+        """Run to the end, or for about `budget` exact steps' time, or until `tier` is too low."""
+
+        def goes_on(carry: tuple[Batch, Array]) -> Array:
+            batch, left = carry
+            return ((batch.started < self._ensemble.size) | batch.lanes.busy.any()) & (left > 0)
+
+        def iteration(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
+            batch, left = self._act(self._refill(carry[0]), carry[1])
+            return self._retire(self._save(batch)), carry[1] if budget is None else left
+
+        is_native = self._prepare(batch.lanes)
+        loop = partial(lax.while_loop, goes_on, iteration)
+        first = batch, jnp.asarray(NO_LIMIT if budget is None else budget, np.int32)
+        return (as_native_function(loop, first) if is_native else loop(first))[0]
+
+    def tier_wanted(self, batch: Batch) -> Int[Array, ""]:
+        tiers = np.array([action.tier for action in self.actions], np.int32)
+        return jnp.where(batch.waited > 0, tiers, 0).max()
+
+    def _prepare(self, lanes: Lanes) -> bool:
+        """Trace each part of the loop once. Says whether the whole can be one native function."""
+        programs = []
+
+        def traced(function: Callable[..., Result], *like: object) -> Callable[..., Result]:
+            jitted = jax.jit(self._batched(function, *like))
+            programs.append(jitted.trace(*like).jaxpr)
+            return jitted
+
+        self._start = traced(step.start, jax.eval_shape(self._own, lanes.trajectory))
+        self._next_action = traced(step.next_action, lanes.own, lanes.state)
+        self._apply = {
+            i: traced(action.apply, lanes.own, lanes.state, lanes.busy)
+            for i, action in enumerate(self.actions)
+            if action.tier <= self._layout.tier
+        }
+        is_native = self._layout.on_cpu and all(map(can_be_native, programs))
+        self._recorder = Recorder(self._ensemble, self._layout.columns, is_native)
+        return is_native
+
+    def _batched(self, function: Callable[..., Result], *like: object) -> Callable[..., Result]:
+        """`function(problem, ...)` over lanes. It is called with their own parts of the problem."""
+
+        def with_problem(own: Problem, *args: object) -> Result:
+            return function(self._ensemble.problem(own), *args)
+
+        return batched(with_problem, self._layout.batching, *like, check=refuse_draws_in_loops)
+
+    def _own(self, index: Int[Array, " lanes"]) -> Problem:
+        return jax.tree.map(lambda a: jnp.moveaxis(rows_of(a, index), 0, -1), self._ensemble.each)
+
+    def _started(
+        self, start: Callable[[Problem], Trajectory], index: Int[Array, " lanes"]
+    ) -> Lanes:
+        own = self._own(index)
+        state = start(own)
+        own = own._replace(initial=None, status=None, save_times=None)
+        return Lanes(index < self._ensemble.size, index, own, state)
+
+    def _refill(self, batch: Batch) -> Batch:
+        """Lanes with nothing left to run get a copy of the last start, so that they too show a
+        user's function only states that can occur."""
+        size, idle = self._ensemble.size, ~batch.lanes.busy
+
+        def refill(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+            index = carry[1] + jnp.cumsum(idle, dtype=np.int32) - 1
+            fresh = self._started(self._start, jnp.clip(index, 0, size - 1))._replace(
+                busy=index < size
+            )
+            return select(idle, fresh, carry[0]), jnp.minimum(index[-1] + 1, size)
+
+        lanes, started = when((batch.started < size) & idle.any(), refill, batch[:2])
+        return batch._replace(lanes=lanes, started=started)
+
+    def _act(self, batch: Batch, budget: Array) -> tuple[Batch, Array]:
+        """The action that most lanes want goes next, once waiting is counted in. A costly one
+        that few lanes want waits longest."""
+        busy, _, own, state = batch.lanes
+        wanted = jnp.where(busy, self._next_action(own, state), step.NO_ACTION)
+        places = np.arange(len(self.actions), dtype=np.int32)
+        counts = (wanted == places[:, None]).sum(axis=1, dtype=np.float32)
+        lengths = np.array([_REPEATS[a.kind][0] * a.cost for a in self.actions], np.float32)
+        scores = jnp.where(counts > 0, counts + batch.waited / lengths, 0)
+        chosen = jnp.where(scores == scores.max(), places, 0).max()
+
+        left = budget
+        for i, action in enumerate(self.actions):
+            if action.tier > self._layout.tier:
+                left = jnp.where(counts[i] > 0, jnp.minimum(left, 0), left)
+                chosen = jnp.where(chosen == i, step.NO_ACTION, chosen)
+            else:
+                members = (wanted == i) & (chosen == i)
+                batch, left = self._repeat(i, members, batch, left)
+        left -= _ITERATION_COST
+        waited = batch.waited + counts * (budget - left).astype(np.float32)
+        return batch._replace(waited=jnp.where(places == chosen, 0, waited)), left
+
+    def _repeat(self, i: int, members: Mask, batch: Batch, budget: Array) -> tuple[Batch, Array]:
+        action, lanes = self.actions[i], batch.lanes
+        longest, share = _REPEATS[action.kind]
+        limit = jnp.minimum(_EXTENSION * longest, budget // action.cost + 1)
+        quorum = share * members.sum(dtype=np.float32)
+
+        def once(
+            carry: _Repeating,
+        ) -> _Repeating:
+            before, saves, active, steps = carry
+            state = self._apply[i](lanes.own, before, active)
+            if action.passes_saves:
+                state, saves = self._record_passed(lanes.trajectory, active, before, state, saves)
+            if action.kind is Kind.DECISION:
+                return state, saves, jnp.zeros_like(active), steps + 1
+            return state, saves, active & (self._next_action(lanes.own, state) == i), steps + 1
+
+        def goes_on(carry: _Repeating) -> Array:
+            active, steps = carry[2].sum(dtype=np.float32), carry[3]
+            unbroken = active > _NEARLY_ALL * self._layout.lanes
+            return (active > quorum) & (steps < limit) & ((steps < longest) | unbroken)
+
+        body = once
+        if not self._layout.on_cpu and action.kind is not Kind.DECISION:
+            body = partial(lax.fori_loop, 0, _STEPS_PER_TEST, lambda _, carry: once(carry))
+        first = lanes.state, batch.saves, members, jnp.zeros((), np.int32)
+        state, saves, _, steps = lax.while_loop(goes_on, body, first)
+        batch = batch._replace(lanes=lanes._replace(state=state), saves=saves)
+        return batch, budget - action.cost * steps
+
+    def _record_passed(
+        self, index: Array, active: Mask, before: Trajectory, after: Trajectory, saves: Table
+    ) -> tuple[Trajectory, Table]:
+        until = passed_until(after)
+        passed = active & (before.next_save < until)
+        save = lambda carry: self._recorder.save(carry[1], index, passed, carry[0], until)  # noqa: E731
+        if self._layout.on_cpu and not self._recorder.saves_all_at_once:
+            before, saves = when(passed.any(), save, (before, saves))
+        else:
+            before, saves = save((before, saves))
+        after = after._replace(saved=before.saved, next_save=before.next_save)
+        if self._recorder.saves_all_at_once:
+            return after, saves
+        return select(active & (after.next_save < until), before, after), saves
+
+    def _save(self, batch: Batch) -> Batch:
+        busy, index, _, state = batch.lanes
+        saving = busy & is_at_save(state)
+        state, saves = self._recorder.save(batch.saves, index, saving, state, state.clock.reading)
+        if state.events is not None:
+            state = state._replace(next_save=jnp.where(state.is_stopped, jnp.inf, state.next_save))
+        return batch._replace(lanes=batch.lanes._replace(state=state), saves=saves)
+
+    def _retire(self, batch: Batch) -> Batch:
+        busy, index, _, state = batch.lanes
+        ending = busy & step.is_finished(state)
+        outcomes = self._recorder.retire(batch.outcomes, index, ending, state)
+        return batch._replace(lanes=batch.lanes._replace(busy=busy & ~ending), outcomes=outcomes)

@@ -1,0 +1,120 @@
+"""The state of one trajectory in progress."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxleap.methods.now import Now
+from jaxleap.model.kinetics import Counts, Kinetics, Scalar
+from jaxleap.random.stream import Stream
+from jaxleap.trajectory.problem import Problem
+
+Count = Int[Array, ""]
+Truth = Bool[Array, ""]
+
+
+class Clock(NamedTuple):
+    """It runs on the time since t0, which keeps its precision however late t0 is."""
+
+    elapsed: Scalar
+    remainder: Scalar | None  # In float32, the time that has passed but is too fine for `elapsed`.
+    # These two are None unless the model reads time.
+    time: Scalar | None  # t0 + elapsed, but exactly the save or switch time on reaching one.
+    window: Scalar | None  # How far ahead to bound the rates and conditions.
+
+    @property
+    def reading(self) -> Scalar:
+        """What save times are compared with."""
+        return self.elapsed if self.time is None else self.time
+
+    def time_until(self, end: Scalar) -> Scalar:
+        gap = end - self.elapsed
+        return gap if self.remainder is None else jnp.maximum(gap - self.remainder, 0)
+
+    def moved(self, duration: Scalar, end: Scalar, reached: Truth) -> "Clock":
+        """`elapsed` after `duration`, or exactly `end` if that is `reached`."""
+        if self.remainder is None:
+            return self._replace(
+                elapsed=jnp.where(reached, end, jnp.minimum(self.elapsed + duration, end))
+            )
+        gained = self.remainder + duration
+        nearest = self.elapsed + gained
+        # Rounded down, or a save would be taken before its time.
+        elapsed = jnp.where(nearest - self.elapsed > gained, jnp.nextafter(nearest, 0), nearest)
+        elapsed = jnp.where(reached, end, jnp.minimum(elapsed, end))
+        remainder = jnp.where(elapsed < end, gained - (elapsed - self.elapsed), 0)
+        return self._replace(elapsed=elapsed, remainder=remainder)
+
+
+class EventState(NamedTuple):
+    held: Bool[Array, " events"]  # Which conditions were true when last looked at.
+    triggered: Bool[Array, " events"]  # Which have just turned true.
+    pending: Int[Array, " events"]  # Executions that wait for their turn at this instant.
+    queues: tuple[Float[Array, "depth values"] | None, ...]  # Values from the triggers' times.
+    turn: Count  # The first in line among the events with no priority.
+    due: Truth  # Whether any is triggered or pending.
+    stop_time: Scalar
+
+
+class Parameters(NamedTuple):
+    values: Float[Array, " values"]
+    constants: Float[Array, " constants"]
+
+
+class Work(NamedTuple):
+    accepted: Count
+    rejected: Count
+    exact: Count
+
+
+class Trajectory(NamedTuple):
+    x: Counts
+    clock: Clock
+    parameters: Parameters | None  # Its own, if events assign any.
+    events: EventState | None
+    method_state: PyTree
+    status: Count
+    steps: Count  # Also the counter of the random stream.
+    work: Work
+    stalls: Count
+    saved: Count  # How many save times are behind it.
+    next_save: Scalar
+
+    @property
+    def has_due_events(self) -> Truth:
+        return jnp.zeros(jnp.shape(self.status), bool) if self.events is None else self.events.due
+
+    @property
+    def is_stopped(self) -> Truth:
+        return (
+            jnp.zeros(jnp.shape(self.status), bool)
+            if self.events is None
+            else self.events.stop_time < jnp.inf
+        )
+
+
+def kinetics_of(problem: Problem, state: Trajectory) -> Kinetics:
+    own = state.parameters
+    return problem.kinetics if own is None else replace(problem.kinetics, **own._asdict())
+
+
+def time_of(problem: Problem, clock: Clock) -> Scalar:
+    return problem.t0 + clock.elapsed if clock.time is None else clock.time
+
+
+def resolution_of(problem: Problem, clock: Clock) -> Scalar:
+    """About the smallest step that changes the time."""
+    scale = jnp.maximum(abs(time_of(problem, clock)), clock.elapsed)
+    eps = float(np.finfo(scale.dtype).eps)
+    return eps * jnp.maximum(scale, eps * problem.span)
+
+
+def now_of(problem: Problem, state: Trajectory) -> Now:
+    """The present, with the next save time as its horizon."""
+    t, save = time_of(problem, state.clock), jnp.minimum(state.next_save, problem.end)
+    horizon = state.clock.time_until(save) if state.clock.time is None else save - t
+    stream = Stream(problem.key, state.steps, state.x.dtype)
+    return Now(state.x, t, horizon, problem.span, kinetics_of(problem, state), stream)

@@ -1,0 +1,49 @@
+"""Selecting, repeating and indexing in ways that batch well."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+Tree = TypeVar("Tree")
+
+
+def select(condition: Bool[ArrayLike, "*shape"], yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` over pytrees. A leaf that both share is kept as it is, at no cost."""
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def repeat_while(
+    turn: Callable[[Tree, PyTree], tuple[Tree, Bool[Array, "..."]]],
+    state: Tree,
+    goes_on: Bool[Array, "..."],
+    rows: PyTree,
+    unroll: bool = False,
+) -> Tree:
+    """`state` after a `turn` for each of `rows`.
+
+    A turn also says which entries go on. Once none does, later turns must change nothing that
+    matters, since a CPU then skips them. A GPU takes them all, as a test would cost it more.
+    """
+
+    def body(carry: tuple[Array, Tree], row: PyTree) -> tuple[tuple[Array, Tree], None]:
+        state, goes_on = turn(carry[1], row)
+        return (goes_on.any(), state), None
+
+    return lax.scan(body, (goes_on.any(), state), rows, unroll=unroll)[0][1]
+
+
+def rows_of(array: ArrayLike, indices: ArrayLike | tuple[ArrayLike, ...]) -> Array:
+    """`array[indices]` with no bounds check."""
+    return jnp.asarray(array).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def with_entries(vector: Array, positions: Sequence[int], entries: Array) -> Array:
+    """`vector.at[positions].set(entries)`, as a gather, which XLA can fuse."""
+    source = np.full(len(vector), -1, np.int32)
+    source[list(positions)] = np.arange(len(positions))
+    return jnp.where(source >= 0, rows_of(entries, np.maximum(source, 0)), vector)

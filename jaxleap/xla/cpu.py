@@ -1,0 +1,229 @@
+"""Workarounds for XLA's CPU backend, each with its reason. None changes a result."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array, Bool, Int
+
+from jaxleap.xla.arrays import rows_of
+from jaxleap.xla.jaxprs import Operation, Value, equations, rewrite, transformed
+
+try:
+    from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
+except ImportError:  # Before JAX 0.11.
+    from jax.experimental.scheduling_groups import xla_metadata_call
+
+State = TypeVar("State")
+
+ELEMENTWISE = frozenset(
+    "abs add and bitcast_convert_type ceil clamp clz convert_element_type cos div eq exp floor ge "  # noqa: SIM905
+    "gt integer_pow is_finite le log lt max min mul ne neg nextafter not or pow rem round rsqrt "
+    "select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh "
+    "xor".split()
+)
+_FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "bitcast_convert_type", "iota"}
+_COSTLY = {"div", "rem", "sqrt", "rsqrt", "exp", "log", "pow", "tanh", "sin", "cos", "gather"}
+_OWN_KERNEL = {"dot_general", "scatter", "scatter-add", "scatter-max", "scan", "while", "cond"}
+_WORTH_RECOMPUTING = 5  # Operations. Storing and loading a value costs about as much.
+
+# What XLA can compile inside one function. It leaves the rest, and long reductions, to libraries.
+_INLINABLE = (
+    ELEMENTWISE | _FREE | {"jit", "custom_jvp_call", "custom_vmap_call", "while", "scan", "cond"}
+)
+_INLINABLE |= {"concatenate", "stack", "unstack", "split", "transpose", "rev", "tile", "copy"}
+_INLINABLE |= {"gather", "dynamic_slice", "dynamic_update_slice", "cumsum", "add_any"}
+_INLINABLE |= {"atan2", "log1p", "expm1", "logistic", "stop_gradient"}
+_MAX_INLINED_REDUCTION = 2048
+
+
+def fence(array: Array) -> Array:
+    """`array`, computed once however many kernels read it.
+
+    XLA recomputes a cheap producer inside every consumer, so that a whole sampler may run once
+    for each output, and it drops `optimization_barrier` before it fuses. It never duplicates a
+    division. This divides by a 1 that XLA can't see to be constant; LLVM can, and removes it.
+    The division is of integers because XLA reassociates those of floats.
+    """
+    if array.dtype == bool:
+        return lax.ne(fence(lax.convert_element_type(array, np.uint32)), np.uint32(0))
+    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fiu":
+        return array
+    unsigned = np.dtype(f"uint{8 * array.dtype.itemsize}")
+    bits, one = lax.bitcast_convert_type(array, unsigned), unsigned.type(1)
+    hidden_one = lax.bitwise_and(lax.bitwise_or(bits, one), one)
+    return lax.bitcast_convert_type(lax.div(bits, hidden_one), array.dtype)
+
+
+def values_to_fence(operations: list[Operation], outputs: list[Value]) -> set[Value]:
+    """The values that XLA would compute more than once, at a cost above that of storing them."""
+    reused, fenced = _reused_values(operations, outputs), set()
+    behind: dict[Value, dict[Operation, int]] = defaultdict(dict)
+    for operation in operations:
+        if operation.name in _OWN_KERNEL:
+            continue
+        work = {operation: _cost(operation)}
+        for value in operation.inputs:
+            # Once the work is worth a fence, more of it changes nothing.
+            work |= behind[value] if sum(work.values()) <= _WORTH_RECOMPUTING else {}
+        for value in operation.outputs:
+            if value in reused and sum(work.values()) > _WORTH_RECOMPUTING:
+                fenced.add(value)
+            else:
+                behind[value] = work
+    return fenced
+
+
+def _cost(operation: Operation) -> int:
+    name = operation.name
+    if name.startswith("reduce_"):
+        return _size(operation.inputs[0]) // max(_size(operation.outputs[0]), 1)
+    return 0 if name in _FREE else _WORTH_RECOMPUTING + 1 if name in _COSTLY else 1
+
+
+def _reused_values(operations: list[Operation], outputs: list[Value]) -> set[Value]:
+    """The values that several kernels read, or one kernel at several places."""
+    readers: dict[Value, set[object]] = defaultdict(set)
+    uses = Counter(value for operation in operations for value in operation.inputs)
+    for value in outputs:
+        readers[value].add(value)
+    for operation in reversed(operations):
+        name, result = operation.name, operation.outputs[0]
+        if name in _COSTLY and uses[result] > 1:  # XLA often stores these of its own accord.
+            readers[result].add(result)
+        stored = name in _OWN_KERNEL or len(operation.outputs) > 1 or len(readers[result]) > 1
+        for value in operation.inputs:
+            readers[value] |= {operation} if stored else readers[result]
+            reindexed = name in ("slice", "gather", "dynamic_slice") or name.startswith("reduce_")
+            spread = name not in ("concatenate", "stack", "pad") and _size(value) < _size(result)
+            if reindexed or spread:
+                readers[value] |= {operation, name}
+    return {value for value, kernels in readers.items() if len(kernels) > 1}
+
+
+def _size(value: Value) -> int:
+    return math.prod(value.shape)
+
+
+def as_native_function(loop: Callable[[State], State], state: State) -> State:
+    """`loop(state)`, which is one `while_loop`, marked to be compiled as one function.
+
+    XLA does this of its own accord for small loops only. Otherwise it compiles and dispatches each
+    kernel apart, which takes three times as long to compile, and needs four times the lanes to run
+    as fast. A compiler that ignores the mark gives the same results.
+    """
+
+    def replacement(equation: JaxprEqn) -> Callable[..., Any] | None:
+        is_loop = equation.primitive.name == "while"
+        return partial(_as_function, Operation(equation, [], [])) if is_loop else None
+
+    return transformed(loop, lambda program: rewrite(program, replacement))(state)
+
+
+def can_be_native(program: ClosedJaxpr) -> bool:
+    return all(map(_is_inlinable, equations(program)))
+
+
+def _as_function(loop: Operation, *operands: Array) -> list[Array]:
+    """XLA aborts if the function has an argument that it no longer reads. So the loop's constants
+    are returned too, and empty arrays, which XLA never reads, are not passed in."""
+    constants = len(operands) - len(loop.equation.outvars)
+
+    def function(given: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+        arrays = [
+            given[i] if i in given else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(operands)
+        ]
+        return loop.bind(*arrays), [array for i, array in given.items() if i < constants]
+
+    marked = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
+    results, returned = marked({i: a for i, a in enumerate(operands) if a.size})
+    # JAX would drop results that nothing reads.
+    smallest = min(range(len(results)), key=lambda i: results[i].size or math.inf)
+    results[smallest], _ = lax.optimization_barrier((results[smallest], returned))
+    return results
+
+
+def _is_inlinable(equation: JaxprEqn) -> bool:
+    if equation.primitive.name.startswith("reduce_"):
+        return getattr(equation.invars[0].aval, "size", 0) <= _MAX_INLINED_REDUCTION
+    return equation.primitive.name in _INLINABLE
+
+
+def when(condition: Bool[Array, ""], update: Callable[[State], State], state: State) -> State:
+    """`update(state)` if `condition`. Unlike `lax.cond`, it doesn't copy the state otherwise."""
+    done = jnp.zeros_like(condition)
+    return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, state))[1]
+
+
+def for_each_lane(
+    marked: Bool[Array, " lanes"],
+    visit: Callable[[Int[Array, ""], State], tuple[State, Bool[Array, ""] | bool]],
+    state: State,
+) -> State:
+    """Call `visit(lane, state)` for each marked lane, and again for as long as it returns true.
+
+    Unlike a scatter, it costs nothing for the other lanes, and can be part of a native function.
+    """
+    bits = np.uint32(1) << (np.arange(len(marked), dtype=np.uint32) % 32)
+
+    def visit_highest(first: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
+        place = np.uint32(31) - lax.clz(carry[0])
+        state, again = visit(first + place.astype(np.int32), carry[1])
+        return jnp.where(again, carry[0], carry[0] ^ (np.uint32(1) << place)), state
+
+    def visit_word(word: Array, state: State) -> State:
+        here = np.arange(len(marked), dtype=np.int32) // 32 == word
+        mask = jnp.where(marked & here, bits, 0).sum(dtype=np.uint32)
+        return lax.while_loop(
+            lambda c: c[0] != 0, lambda c: visit_highest(32 * word, c), (mask, state)
+        )[1]
+
+    return lax.fori_loop(np.int32(0), np.int32(-(-len(marked) // 32)), visit_word, state)
+
+
+def add_at(vector: Array, places: Array, amounts: Array) -> Array:
+    """`vector.at[places].add(amounts)` as a loop, which can be part of a native function."""
+
+    def add(vector: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        start = [entry[0].astype(np.uint32)]
+        total = lax.dynamic_slice(vector, start, [1]) + entry[1]
+        return lax.dynamic_update_slice(vector, total, start), None
+
+    return lax.scan(add, vector, (places.ravel(), amounts.ravel()))[0]
+
+
+@jax.custom_batching.custom_vmap
+def weighted_rows(table: Array, rows: Array, weights: Array) -> Array:
+    """`weights @ table[rows]`, for a few long rows of a table that lanes share."""
+    return _sum_of_rows(table, rows, weights)
+
+
+@weighted_rows.def_vmap
+def _weighted_rows_by_lane(_: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+    """Summed with lanes first, as the table lies. A second reading makes XLA store the sums, and
+    transpose those in place of every row."""
+    sums = fence(jax.vmap(_sum_of_rows, [0 if b else None for b in batched])(*arguments))
+    return jnp.where(jnp.isnan(sums[:, :1]), jnp.nan, sums), True
+
+
+def _sum_of_rows(table: Array, rows: Array, weights: Array) -> Array:
+    return reduce(jnp.add, (w * rows_of(table, row) for row, w in zip(rows, weights, strict=True)))
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """For programs that are ours alone. XLA stops at 256-bit vectors, though these kernels wait on
+    long chains of arithmetic and gain a fifth from 512 bits. A later XLA may drop the option."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda x: x).lower(0).compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

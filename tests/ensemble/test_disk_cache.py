@@ -1,0 +1,94 @@
+"""Compiled programs on disk, and compiling only what is needed."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import jaxleap as jl
+from jaxleap.ensemble import disk_cache
+from jaxleap.ensemble.programs import Programs, programs_for
+from tests.support.models import immigration_death
+
+MODEL = immigration_death(5.0, 1.0, 0)
+
+
+@pytest.fixture
+def compiles(monkeypatch):
+    """A function that runs as a new process would, and gives the tiers that it compiled."""
+    tiers, compile = [], Programs._compile
+    monkeypatch.setattr(Programs, "_compile", lambda p, to: tiers.append(to.tier) or compile(p, to))
+
+    def run(model=MODEL, method=None, **options):
+        programs_for.cache_clear()
+        tiers.clear()
+        sol = jl.simulate(model, [1, 2], key=0, n=9, method=method or jl.Direct(), **options)
+        return list(tiers), sol.xs
+
+    return run
+
+
+def test_a_stored_program_gives_the_same_unless_it_is_damaged_or_unsafe(own_cache, compiles):
+    tiers, expected = compiles()
+    (path,) = own_cache.iterdir()
+    assert tiers and not path.stat().st_mode & 0o077 and not own_cache.stat().st_mode & 0o077
+    tiers, found = compiles()
+    assert not tiers and (found == expected).all()
+
+    whole = path.read_bytes()
+    path.write_bytes(whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:])
+    tiers, found = compiles()
+    assert tiers and (found == expected).all()
+    assert not compiles()[0]
+
+    own_cache.chmod(0o777)
+    assert disk_cache._path("a program") is None
+
+
+def test_the_key_covers_the_processor_and_the_compiler_s_settings(own_cache, monkeypatch):
+    paths = [disk_cache._path("a program"), disk_cache._path("another")]
+    with jax.default_matmul_precision("bfloat16"):
+        paths.append(disk_cache._path("a program"))
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX2")
+    paths.append(disk_cache._path("a program"))
+    monkeypatch.setattr(disk_cache, "_surroundings", disk_cache._surroundings.__wrapped__)
+    assert disk_cache._path("a program") == paths[-1]
+    monkeypatch.setattr(disk_cache, "_processor", lambda: "an older one")
+    assert len({*paths, disk_cache._path("a program")}) == 5
+
+
+def test_a_function_with_another_table_is_another_program(own_cache, compiles):
+    def model(rate):
+        table = np.array([0.0, rate])
+        helper = jax.jit(lambda x: jax.numpy.asarray(table)[(x >= 0).astype(int)])
+        return jl.Model([jl.Reaction("0 -> X", propensity=lambda x, p, t: helper(x["X"]))], {})
+
+    assert compiles(model(50.0))[1].all()
+    assert not compiles(model(50.0))[0]
+    assert not compiles(model(0.0))[1].any()
+
+
+def test_it_can_be_turned_off(monkeypatch):
+    monkeypatch.setenv("JAXLEAP_CACHE", "off")
+    assert disk_cache._path("a program") is None
+
+
+def test_the_least_recently_used_programs_are_removed(own_cache, monkeypatch):
+    own_cache.mkdir(parents=True)
+    for age, name in enumerate(["new.program", "old.program", "oldest.program", "dead.part", "x"]):
+        (own_cache / name).write_bytes(bytes(100))
+        os.utime(own_cache / name, (1000 - age,) * 2)
+    monkeypatch.setattr(disk_cache, "_MAX_BYTES", 250)
+    disk_cache._prune(own_cache)
+    assert sorted(os.listdir(own_cache)) == ["new.program", "old.program", "x"]
+
+
+def test_leaps_are_compiled_once_wanted_and_change_no_trajectory(own_cache, compiles, capfd):
+    tiers, exact = compiles(method=jl.AutoLeap(), progress=True)
+    assert tiers == [0] and "Compiling" in capfd.readouterr().err
+    births = {"params": {"b": np.r_[np.full(8, 5.0), 1e6]}}
+    tiers, mixed = compiles(method=jl.AutoLeap(), **births)
+    assert tiers == [1] and (mixed[:8] == exact[:8]).all()
+    tiers, again = compiles(method=jl.AutoLeap(), **births)
+    assert not tiers and (again == mixed).all()
