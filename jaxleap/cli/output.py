@@ -21,8 +21,7 @@ def print_summary(summary: Summary) -> None:
     if sys.stdout.isatty():
         print(terminal_page(summary, shutil.get_terminal_size().columns).text())
     else:
-        columns = [f"{name}_{statistic}" for name in summary.mean for statistic in ("mean", "std")]
-        files.print_csv([summary.to_pandas()[columns]], sys.stdout)
+        files.print_means(summary, sys.stdout)
     sys.stdout.flush()
 
 

@@ -1,5 +1,6 @@
 """Results as CSV and NetCDF files. docs/command-line.md has the formats."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -47,12 +48,27 @@ def write_csv(result: Solution | Summary, path: Path) -> None:
         print_csv(frames, file)
 
 
+def print_means(summary: Summary, file: TextIO) -> None:
+    """The means and SDs as CSV. Importing pandas for this would outlast a short run."""
+    columns = {"time": summary.ts}
+    for name in summary.mean:
+        columns |= {f"{name}_mean": summary.mean[name], f"{name}_std": summary.std[name]}
+    file.write(_header(columns))
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        cells = ("" if math.isnan(value) else repr(value) for value in row)
+        file.write(",".join([*cells, str(FORMAT_VERSION)]) + "\n")
+
+
+def _header(names: Iterable[str]) -> str:
+    labels = free_labels(names, [FORMAT_LABEL]).values()
+    return ",".join([*map(_header_cell, labels), FORMAT_LABEL]) + "\n"
+
+
 def print_csv(frames: Iterable["pandas.DataFrame"], file: TextIO) -> None:
     """One table. Its version is a last column, since a comment line would trip most readers."""
     for i, frame in enumerate(frames):
         if i == 0:
-            labels = free_labels([*frame.index.names, *frame.columns], [FORMAT_LABEL]).values()
-            file.write(",".join([*map(_header_cell, labels), FORMAT_LABEL]) + "\n")
+            file.write(_header([*frame.index.names, *frame.columns]))
         frame.insert(frame.shape[1], FORMAT_LABEL, FORMAT_VERSION, allow_duplicates=True)
         frame.to_csv(file, header=False, lineterminator="\n")
 

@@ -136,6 +136,6 @@ def test_saving_one_column_copies_no_table_inside_the_loop(saves):
 
     program = jax.jit(run).lower(jax.random.key(0)).compile().as_text()
     in_loops = program[: program.index("ENTRY")].splitlines()
-    on_table = [line for line in in_loops if f"= f64[777,{saves}" in line]
-    assert any(" scatter(" in line for line in on_table)
+    on_table = [line for line in in_loops if f"= f64[{777 * saves}]" in line]
+    assert any(" dynamic-update-slice(" in line for line in on_table)
     assert not [line for line in on_table if " copy(" in line]

@@ -1,5 +1,7 @@
 """Rates that depend on time, and events, by every method. Parameters switch each case on."""
 
+from contextlib import nullcontext
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -61,7 +63,8 @@ exact_and_leaping = over([jl.Direct(), jl.AutoLeap()])
 
 def simulate(method, ts, *, n=512, t0=0.0, initial=None, **params):
     model = FULL if isinstance(method, jl.Direct | jl.AutoLeap) else BASIC
-    return run(model, ts, method, n=n, t0=t0, initial=initial, params=params)
+    with pytest.warns(UserWarning, match="later t0") if t0 else nullcontext():
+        return run(model, ts, method, n=n, t0=t0, initial=initial, params=params)
 
 
 def busy(method):
