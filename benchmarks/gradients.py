@@ -15,7 +15,7 @@ import numpy as np
 import jaxleap as jl
 
 FULL_SIZE = 40_000
-MOST_ERROR = 0.02
+MAX_ERROR = 0.02
 LEAP_BIAS = 1e-3
 DEFAULT, SCORE = "finite_difference", "likelihood_ratio"
 
@@ -75,7 +75,7 @@ def check(case: Case, estimator: str, n: int) -> bool:
             flush=True,
         )
         passed &= abs(value - truth) <= 5 * error + (estimator == DEFAULT) * LEAP_BIAS * abs(truth)
-        passed &= estimator != DEFAULT or share * np.sqrt(n / FULL_SIZE) < MOST_ERROR
+        passed &= estimator != DEFAULT or share * np.sqrt(n / FULL_SIZE) < MAX_ERROR
     return passed
 
 

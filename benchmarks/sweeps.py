@@ -20,7 +20,7 @@ METHODS = {m.__name__: m for m in (jl.AutoLeap, jl.PostLeap, jl.PreLeap, jl.Bino
 EPSILONS = (0.3, 0.1, 0.03, 0.01, 0.003)
 # COPASI's default is 0.001, and GillesPy2's 0.03.
 PEER_EPSILONS = {"GillesPy2": (0.1, 0.03, 0.01, 0.003), "COPASI": (0.1, 0.03, 0.01, 0.003, 0.001)}
-MOST_STEPS = 100_000  # A path. A batch can't be cut short, so this bounds its time.
+MAX_STEPS = 100_000  # A path. A batch can't be cut short, so this bounds its time.
 SCHLOGL_DIVIDE = 250
 GROWTH_START = 10**9  # So many that the noise is far below the drift error.
 
@@ -53,7 +53,7 @@ def _point(name, eps, timing, final):
 def _sampler(name, method, batch):
     """It rounds `n` up to whole batches, since another ensemble size might compile again."""
     model, t_end, _ = PANEL[name]
-    keys, options = itertools.count(), {"n": batch, "method": method, "max_steps": MOST_STEPS}
+    keys, options = itertools.count(), {"n": batch, "method": method, "max_steps": MAX_STEPS}
 
     def run():
         return jl.simulate(model, [t_end], key=next(keys), **options).xs[:, 0]
@@ -77,7 +77,7 @@ def _sweep(name, sampler_at, epsilons, budget, least):
 
 def our_sweep(name, method, effort):
     model, t_end, _ = PANEL[name]
-    compile_for(model, [t_end], n=effort.batch, method=METHODS[method](), max_steps=MOST_STEPS)
+    compile_for(model, [t_end], n=effort.batch, method=METHODS[method](), max_steps=MAX_STEPS)
 
     def sampler_at(eps):
         return _sampler(name, METHODS[method](eps=eps), effort.batch)
@@ -97,7 +97,7 @@ def peer_sweep(name, peer, effort):
 
 def default_run(name, effort):
     model, t_end, _ = PANEL[name]
-    work = steps(jl.simulate(model, [t_end], key=0, n=effort.batch, max_steps=MOST_STEPS)).mean()
+    work = steps(jl.simulate(model, [t_end], key=0, n=effort.batch, max_steps=MAX_STEPS)).mean()
     sample = _sampler(name, jl.AutoLeap(), effort.batch)
     timing, final = time_a_path(sample, effort.default, effort.batch)
     point = _point(name, jl.AutoLeap().eps, timing, final)

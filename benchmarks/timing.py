@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-MOST_REPEATS = 9
+MAX_REPEATS = 9
 
 
 class Timing(NamedTuple):
@@ -36,7 +36,7 @@ def repeated(call, budget):
     """The median timing of `call(seed)`, and its results, over the repeats that fit in `budget`
     seconds. There is always one."""
     timings, results, spent = [], [], 0.0
-    while not timings or (len(timings) < MOST_REPEATS and spent + timings[-1].wall <= budget):
+    while not timings or (len(timings) < MAX_REPEATS and spent + timings[-1].wall <= budget):
         timing, result = timed(call, len(timings))
         timings.append(timing)
         results.append(result)

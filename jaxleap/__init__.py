@@ -59,7 +59,6 @@ _MODULES = {
 
 if typing.TYPE_CHECKING:
     from jaxleap.ensemble.simulate import simulate
-    from jaxleap.ensemble.summarize import summarize
     from jaxleap.errors import ModelError, SimulationError
     from jaxleap.formats.load import load
     from jaxleap.inference.estimate import Estimate, estimate
@@ -78,6 +77,7 @@ if typing.TYPE_CHECKING:
     from jaxleap.model.reaction import Reaction
     from jaxleap.results.solution import Solution
     from jaxleap.results.summary import Summary
+    from jaxleap.summaries.summarize import summarize
     from jaxleap.trajectory.status import Status
     from jaxleap.version import __version__ as __version__
 else:

@@ -6,8 +6,8 @@ import pytest
 
 from tests.support.data import ROOT
 
-LAYERS = ["cli", "inference", "ensemble", "results", "trajectory", "methods", "formats", "model"]
-LAYERS += ["random", "xla"]
+LAYERS = ["cli", "inference", "summaries", "ensemble", "results", "trajectory", "methods"]
+LAYERS += ["formats", "model", "random", "xla"]
 
 
 def name_of(path):

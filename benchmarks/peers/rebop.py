@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import rebop
 
-_MOST_DENSE = 32  # Species. With more, the dense setting loses by far and is slow to try.
+_MAX_DENSE = 32  # Species. With more, the dense setting loses by far and is slow to try.
 
 
 def exact(network, t_end):
@@ -26,6 +26,6 @@ def exact(network, t_end):
         return np.array([final_counts(rng, sparse) for _ in range(n)])
 
     samplers = {"sparse": partial(sample, sparse=True)}
-    if len(network.initial) <= _MOST_DENSE:
+    if len(network.initial) <= _MAX_DENSE:
         samplers["dense"] = partial(sample, sparse=False)
     return samplers

@@ -1,1 +1,1 @@
-"""Running ensembles: arguments, chunks, threads, devices, progress and resuming."""
+"""`simulate`: from a call's arguments to the loop's inputs, and from its outputs to a result."""

@@ -2,6 +2,7 @@
 make them, and counts that are computed from values which a caller's trace has narrowed."""
 
 from dataclasses import replace
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def check_float32(request: Request) -> None:
 
 
 def _first_rates(request: Request, dtype: np.dtype) -> Float[np.ndarray, "states reactions"]:
-    concrete = replace(request, dtype=dtype, key=np.zeros(2, np.uint32))
+    concrete = replace(request, dtype=dtype, key=cast(Array, np.zeros(2, np.uint32)))
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         first = first_problem(concrete)
         states = np.stack([np.maximum(first.initial, least) for least in _MIN_COUNTS])

@@ -1,16 +1,18 @@
 """The arguments of a run, checked."""
 
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from jaxleap.ensemble.resources import check_not_forked
+from jaxleap.ensemble.running.resources import check_not_forked
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.methods.post_leap import PostLeap
 from jaxleap.methods.protocol import Method
@@ -53,15 +55,16 @@ class Selection:
 
 @dataclass(frozen=True)
 class Request:
-    """`values` has each species' and parameter's start: a scalar, or one for each trajectory."""
+    """`values` has each species' and parameter's start: a scalar, or one for each trajectory.
+    Arrays are NumPy's unless they are traced."""
 
     model: Model
-    ts: Any
-    t0: Any
-    key: Any
+    ts: Float[Array, " times"]
+    t0: Float[Array, ""]
+    key: UInt32[Array, "2"]
     n: int | None
     method: Method
-    values: dict[str, Any]
+    values: dict[str, Array]
     derived: frozenset[str]  # The names whose values came from their definitions.
     selection: Selection
     max_steps: int
@@ -109,18 +112,18 @@ def _condition_behaviour(method: Method, network: Network) -> str:
 
 
 def read_request(
-    model: Any,
-    ts: Any,
+    model: object,
+    ts: object,
     *,
-    key: Any,
-    n: Any,
-    method: Any,
-    t0: Any = 0.0,
-    params: Any = None,
-    initial: Any = None,
-    save: Any = None,
-    max_steps: Any = DEFAULT_MAX_STEPS,
-    dtype: Any = "float64",
+    key: ArrayLike | None,
+    n: int | None,
+    method: object,
+    t0: object = 0.0,
+    params: object = None,
+    initial: object = None,
+    save: Iterable[str] | None = None,
+    max_steps: object = DEFAULT_MAX_STEPS,
+    dtype: object = "float64",
 ) -> Request:
     check_not_forked()
     if not isinstance(model, Model):
@@ -136,26 +139,27 @@ def read_request(
             f"`n` is {n:,}, but one key has 2^32 trajectories. Make several runs with different "
             "keys, using summarize or save=[...] to fit them in memory."
         )
-    ts, t0 = _read_times(ts, t0)
+    times, start_time = as_numbers(ts, "Each time in `ts`"), as_scalar(t0, "`t0`")
+    _check_times(times, start_time)
     params, initial = as_mapping(params, "`params`"), as_mapping(initial, "`initial`")
     with jax.enable_x64(True):
-        values = _read_values(model, params, initial, n, t0)
+        values = _read_values(model, params, initial, n, start_time)
     return Request(
         model,
-        ts,
-        t0,
+        times,
+        start_time,
         _read_key(key),
         n,
         _read_method(method),
         values,
         frozenset(model._network.definitions).difference(params, initial),
         _read_save(model._network, save),
-        min(_whole(max_steps, "`max_steps`") + len(ts), MAX_STEPS),
+        min(_whole(max_steps, "`max_steps`") + len(times), MAX_STEPS),
         _read_dtype(dtype),
     )
 
 
-def _whole(value: Any, what: str) -> int:
+def _whole(value: object, what: str) -> int:
     if is_traced(value):
         raise ModelError(f"{what} is traced. Under jit, make it a static argument.")
     number = as_numbers(0 if value is None else value, what)
@@ -164,8 +168,7 @@ def _whole(value: Any, what: str) -> int:
     return int(number)
 
 
-def _read_times(ts: Any, t0: Any) -> tuple[Any, Any]:
-    ts, t0 = as_numbers(ts, "Each time in `ts`"), as_scalar(t0, "`t0`")
+def _check_times(ts: Array, t0: Array) -> None:
     if ts.ndim != 1 or not ts.size:
         raise ModelError(
             f"`ts` must list the times to save at, as in [10.0] or np.linspace(0, 10, 101), but "
@@ -177,17 +180,17 @@ def _read_times(ts: Any, t0: Any) -> tuple[Any, Any]:
             "distant time and an Event with stop=True."
         )
     if not is_traced(ts):
-        for i in np.flatnonzero(ts[1:] < ts[:-1])[:1]:
+        if (falls := ts[1:] < ts[:-1]).any():
+            i = falls.argmax()
             raise ModelError(f"`ts` goes back from {ts[i]} to {ts[i + 1]}. Sort it.")
         if not is_traced(t0) and ts[0] < t0:
             raise ModelError(
                 f"`ts` starts at {ts[0]}, before t0 = {t0}. Pass an earlier t0, in the same "
                 "floating-point type."
             )
-    return ts, t0
 
 
-def _read_key(key: Any) -> Any:
+def _read_key(key: ArrayLike | None) -> UInt32[Array, "2"]:
     """The key's two words. An int gives those of `jax.random.key`."""
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
@@ -197,7 +200,7 @@ def _read_key(key: Any) -> Any:
     if words.shape == (2,) and words.dtype == np.uint32:
         return words
     if not words.shape and words.dtype.kind in "iu" and (is_traced(words) or words >= 0):
-        xp: Any = jnp if is_traced(words) else np
+        xp: ModuleType = jnp if is_traced(words) else np
         high = words >> 32 if words.dtype.itemsize == 8 else xp.zeros_like(words)
         return xp.stack([high, words]).astype(np.uint32)
     raise ModelError(
@@ -206,11 +209,11 @@ def _read_key(key: Any) -> Any:
     )
 
 
-def _read_method(method: Any) -> Method:
+def _read_method(method: object) -> Method:
     if not isinstance(method, Method):
         is_class = isinstance(method, type) and issubclass(method, Method)
         is_named = isinstance(method, str) and re.fullmatch("[A-Z][a-z]+(Leap|Reaction)", method)
-        example = method.__name__ if is_class else method if is_named else "Direct"
+        example = getattr(method, "__name__", method) if is_class or is_named else "Direct"
         raise ModelError(f"`method` is {method!r:.80}. Pass an instance, as in jl.{example}().")
     return method
 
@@ -225,7 +228,13 @@ def describe(method: Method) -> str:
     return f"{type(method).__name__}({', '.join(settings)})"
 
 
-def _read_values(model: Model, params: Any, initial: Any, n: int | None, t0: Any) -> dict[str, Any]:
+def _read_values(
+    model: Model,
+    params: Mapping[str, object],
+    initial: Mapping[str, object],
+    n: int | None,
+    t0: Array,
+) -> dict[str, Array]:
     network = model._network
     given = model._given | _read_overrides(params, "params", network.parameters, network, n)
     given |= _read_overrides(initial, "initial", network.species, network, n)
@@ -233,8 +242,12 @@ def _read_values(model: Model, params: Any, initial: Any, n: int | None, t0: Any
 
 
 def _read_overrides(
-    overrides: Any, argument: str, names: tuple[str, ...], network: Network, n: int | None
-) -> dict[str, Any]:
+    overrides: Mapping[str, object],
+    argument: str,
+    names: tuple[str, ...],
+    network: Network,
+    n: int | None,
+) -> dict[str, Array]:
     found, known = {}, set(names)
     for name, value in overrides.items():
         if name not in known:
@@ -251,22 +264,21 @@ def _read_overrides(
     return found
 
 
-def _read_save(network: Network, save: Any) -> Selection:
+def _read_save(network: Network, save: Iterable[str] | None) -> Selection:
     known = [*network.species, *network.observables]
     names = known if save is None else [save] if isinstance(save, str) else save
     names = list(names) if np.iterable(names) else [None]
     if not all(isinstance(name, str) for name in names):
         raise ModelError(f"`save` must list names, as in ['A', 'B'], but is {save!r:.80}.")
     names = list(dict.fromkeys(names))
-    for name in set(names).difference(known):
-        raise ModelError(
-            f"Can't save {name!r}: it is no species or observable. {suggestion(name, known)}"
-        )
+    if unknown := sorted(set(names).difference(known)):
+        hint = suggestion(unknown[0], known)
+        raise ModelError(f"Can't save {unknown[0]!r}: it is not a species or an observable. {hint}")
     species = tuple(name for name in names if name in network.species_index)
     return Selection(network, species, tuple(n for n in names if n in network.observables))
 
 
-def _read_dtype(dtype: Any) -> np.dtype:
+def _read_dtype(dtype: object) -> np.dtype:
     for known in (np.dtype("float64"), np.dtype("float32")):
         if dtype in (known.name, known.type, getattr(jnp, known.name)) or dtype is known:
             return known

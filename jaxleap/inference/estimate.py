@@ -1,24 +1,24 @@
 """`estimate`: an ensemble mean and its gradient, with their Monte Carlo errors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.simulate import DEFAULT_METHOD
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.inference import problem
+from jaxleap.inference import sampling
 from jaxleap.inference.estimator import Estimator
 from jaxleap.inference.expectation import read_problem
+from jaxleap.inference.sampling import Statistic
 from jaxleap.methods.protocol import Method
 from jaxleap.model.expression import symbols
 from jaxleap.model.model import Model
 from jaxleap.model.start import with_definitions
 from jaxleap.model.values import as_mapping
-from jaxleap.results.solution import Solution
 
 
 class Estimate(eqx.Module):
@@ -40,20 +40,20 @@ class Estimate(eqx.Module):
         ```
     """
 
-    value: Any
-    value_error: Any
-    gradient: dict[str, Any]
-    gradient_error: dict[str, Any]
+    value: PyTree
+    value_error: PyTree
+    gradient: dict[str, PyTree]
+    gradient_error: dict[str, PyTree]
 
 
 def estimate(
-    f: Callable[[Solution], Any],
+    f: Statistic,
     model: Model,
     ts: ArrayLike | Sequence[float],
     *,
     key: ArrayLike | None = None,
     n: int,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
     wrt: Sequence[str] | None = None,
     method: Method = DEFAULT_METHOD,
     estimator: str = "finite_difference",
@@ -80,28 +80,30 @@ def estimate(
     wrt = list(as_mapping(params, "`params`")) if wrt is None else wrt
     names = [wrt] if isinstance(wrt, str) else list(wrt)
     chain = {name: _followers(request, name) for name in names}
-    knobs: list[Any] = list(dict.fromkeys(knob for weights in chain.values() for knob in weights))
-    centre, _ = problem.run(request, throw)
-    found = chosen.derivatives(f, request, centre, knobs) if knobs else []
-    slopes = dict(zip(knobs, found, strict=True))
+    parameters: list[sampling.Parameter] = list(
+        dict.fromkeys(parameter for weights in chain.values() for parameter in weights)
+    )
+    centre, _ = sampling.run(request, throw)
+    found = chosen.derivatives(f, request, centre, parameters) if parameters else []
+    slopes = dict(zip(parameters, found, strict=True))
     gradients = {name: _weighted_sum(weights, slopes) for name, weights in chain.items()}
-    values = problem.samples(f, centre)
+    values = sampling.samples(f, centre)
     return Estimate(_mean(values), _error(values), _mean(gradients), _error(gradients))
 
 
-def _followers(request: Request, name: str) -> dict[str, Any]:
+def _followers(request: Request, name: str) -> dict[str, PyTree]:
     """`name` and the parameters defined from it, each with its derivative in `name`."""
     network = request.model._network
     if name not in network.parameter_index:
         hint = suggestion(name, network.parameters)
-        raise ModelError(f"`wrt` names {name!r}, which is no parameter. {hint}")
+        raise ModelError(f"`wrt` names {name!r}, which is not a parameter. {hint}")
     found = [name]
     for other, definition in network.definitions.items():
         follows = other in request.derived and set(found).intersection(symbols(definition))
         found += [other] if follows and other in network.parameter_index else []
     fixed = {k: value for k, value in request.values.items() if k not in found}
 
-    def follow(value: Any) -> list[Any]:
+    def follow(value: Array) -> list[PyTree]:
         known = with_definitions(network, fixed | {name: value}, request.t0)
         return [known[k] for k in found]
 
@@ -110,18 +112,18 @@ def _followers(request: Request, name: str) -> dict[str, Any]:
     return dict(zip(found, slopes, strict=True))
 
 
-def _weighted_sum(weights: dict[str, Any], slopes: dict[str, Any]) -> Any:
-    def add(*terms: Any) -> Any:
-        return sum(map(problem.per_trajectory, weights.values(), terms))
+def _weighted_sum(weights: dict[str, Array], slopes: Mapping[sampling.Parameter, PyTree]) -> PyTree:
+    def add(*terms: Array) -> ArrayLike:
+        return sum(map(sampling.per_trajectory, weights.values(), terms))
 
-    return jax.tree.map(add, *(slopes[knob] for knob in weights))
+    return jax.tree.map(add, *(slopes[parameter] for parameter in weights))
 
 
 @jax.jit
-def _mean(samples: Any) -> Any:
+def _mean(samples: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.mean(axis=0), samples)
 
 
 @jax.jit
-def _error(samples: Any) -> Any:
+def _error(samples: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.std(axis=0, ddof=1) / len(a) ** 0.5, samples)

@@ -1,15 +1,15 @@
 """Choosing between the two estimators of gradients."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+
+from jaxtyping import PyTree
 
 from jaxleap.ensemble.request import Request
 from jaxleap.errors import ModelError, suggestion
+from jaxleap.inference.discontinuities import discontinuity
 from jaxleap.inference.finite_difference import finite_differences
 from jaxleap.inference.likelihood_ratio import likelihood_ratios
-from jaxleap.inference.obstacles import obstacle
-from jaxleap.inference.problem import Knob
+from jaxleap.inference.sampling import Parameter, Statistic
 from jaxleap.model.expression import symbols
 from jaxleap.model.values import check_between, is_traced
 from jaxleap.results.solution import Solution
@@ -32,25 +32,25 @@ class Estimator:
             check_between("step", self.step, 0, 1)
 
     def derivatives(
-        self, f: Callable[..., Any], request: Request, centre: Solution, knobs: list[Knob]
-    ) -> list[Any]:
-        """For each knob, each trajectory's estimate of the derivative of the mean of `f`."""
-        _refuse_initial_counts(request, knobs)
+        self, f: Statistic, request: Request, centre: Solution, parameters: list[Parameter]
+    ) -> list[PyTree]:
+        """For each parameter, each trajectory's estimate of the derivative of the mean of `f`."""
+        _refuse_initial_counts(request, parameters)
         if self.name == "finite_difference":
-            return finite_differences(f, request, centre, knobs, self.throw, self.step)
-        if reason := obstacle(request, knobs):
+            return finite_differences(f, request, centre, parameters, self.throw, self.step)
+        if reason := discontinuity(request, parameters):
             raise ModelError(
                 f"The likelihood ratio would miss part of this gradient: {reason}. Pass "
                 "estimator='finite_difference'."
             )
-        return likelihood_ratios(f, request, knobs, self.throw)
+        return likelihood_ratios(f, request, parameters, self.throw)
 
 
-def _refuse_initial_counts(request: Request, knobs: list[Knob]) -> None:
+def _refuse_initial_counts(request: Request, parameters: list[Parameter]) -> None:
     network = request.model._network
     for name in request.derived.intersection(network.species):
-        for knob in set(knobs).intersection(symbols(network.definitions[name])):
+        if read := [p for p in symbols(network.definitions[name]) if p in parameters]:
             raise ModelError(
-                f"The initial count of {name!r} follows {knob!r}, but counts are whole and have "
+                f"The initial count of {name!r} follows {read[0]!r}, but counts are whole and have "
                 f"no gradient. Fix it with initial={{{name!r}: ...}}."
             )

@@ -8,18 +8,20 @@ from typing import Any, NoReturn
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxleap.ensemble.guards import refusing_derivatives
 from jaxleap.ensemble.request import Request, read_request
 from jaxleap.ensemble.simulate import DEFAULT_METHOD
 from jaxleap.errors import ModelError, SimulationError, suggestion
-from jaxleap.inference import problem
+from jaxleap.inference import sampling
 from jaxleap.inference.estimator import Estimator
+from jaxleap.inference.sampling import Statistic
 from jaxleap.methods.protocol import Method
 from jaxleap.model.model import Model
 from jaxleap.model.values import is_traced
-from jaxleap.results.solution import Solution
+
+_Derive = Callable[[PyTree, list[sampling.Parameter]], list[PyTree]]
 
 _OPTIONS = ("t0", "initial", "save", "max_steps", "dtype")
 _ONLY_PARAMETERS = (
@@ -31,19 +33,19 @@ _ONLY_PARAMETERS = (
 
 
 def expectation(
-    f: Callable[[Solution], Any],
+    f: Statistic,
     model: Model,
     ts: ArrayLike | Sequence[float],
     *,
     key: ArrayLike | None = None,
     n: int,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, ArrayLike] | None = None,
     method: Method = DEFAULT_METHOD,
     estimator: str = "finite_difference",
     step: float | None = None,
     throw: bool = True,
     **options: Any,
-) -> Any:
+) -> PyTree:
     """The ensemble mean of `f`. `jax.grad` and `jax.jacfwd` estimate its gradient in parameters.
 
     Args:
@@ -71,34 +73,36 @@ def expectation(
     """
     request = read_problem(f, model, ts, key=key, n=n, params=params, method=method, **options)
     chosen = Estimator(estimator, step, throw)
-    knobs = {name: request.values[name] for name in model._network.parameters}
-    knobs = {name: value for name, value in knobs.items() if is_traced(value)}
+    parameters = {name: request.values[name] for name in model._network.parameters}
+    parameters = {name: value for name, value in parameters.items() if is_traced(value)}
     rates = request.model._rates if is_traced(request.model._rates) else None
-    fixed = _with_values(request, *jax.lax.stop_gradient((knobs, rates)))
+    fixed = _with_values(request, *jax.lax.stop_gradient((parameters, rates)))
     fixed = refusing_derivatives(fixed, _ONLY_PARAMETERS)
-    solution, _ = problem.run(fixed, throw)
-    mean = jax.tree.map(lambda a: a.mean(axis=0), problem.samples(f, solution))
-    if not knobs and rates is None:
+    solution, _ = sampling.run(fixed, throw)
+    mean = jax.tree.map(lambda a: a.mean(axis=0), sampling.samples(f, solution))
+    if not parameters and rates is None:
         return mean
-    closed = problem.Closed(f, solution)
+    closed = sampling.Closed(f, solution)
     # A custom derivative may not close over traced values, so they go in as arguments.
     parts = {field.name: getattr(fixed, field.name) for field in fields(fixed)}
     context, rest = eqx.partition((closed, parts, solution), is_traced)
     derive = partial(_derivatives, chosen, rest)
-    return _with_gradient((mean, knobs, rates), context, derive=derive)
+    return _with_gradient((mean, parameters, rates), context, derive=derive)
 
 
-def read_problem(f: Any, model: Any, ts: Any, **arguments: Any) -> Request:
+def read_problem(
+    f: Statistic, model: Model, ts: ArrayLike | Sequence[float], **arguments: Any
+) -> Request:
     if not callable(f):
         raise ModelError("The first argument is a function, as in lambda sol: sol['A'][-1].")
     if arguments["n"] is None:
         raise ModelError("`n` is None, but a mean needs a number of trajectories.")
-    for name in set(arguments).difference(_OPTIONS, ("key", "n", "params", "method")):
-        raise ModelError(f"Unknown argument {name!r}. {suggestion(name, _OPTIONS)}")
+    if unknown := sorted(set(arguments).difference(_OPTIONS, ("key", "n", "params", "method"))):
+        raise ModelError(f"Unknown argument {unknown[0]!r}. {suggestion(unknown[0], _OPTIONS)}")
     return read_request(model, ts, **arguments)
 
 
-def _with_values(request: Request, named: dict[str, Any], rates: Any) -> Request:
+def _with_values(request: Request, named: dict[str, PyTree], rates: Array | None) -> Request:
     model = request.model
     # Only the resolved values matter from here on.
     model = eqx.tree_at(lambda m: m._given, model, dict.fromkeys(model._given))
@@ -107,47 +111,51 @@ def _with_values(request: Request, named: dict[str, Any], rates: Any) -> Request
 
 
 def _derivatives(
-    chosen: Estimator, rest: Any, context: Any, knobs: list[problem.Knob]
-) -> list[Any]:
+    chosen: Estimator, rest: PyTree, context: PyTree, parameters: list[sampling.Parameter]
+) -> list[PyTree]:
     f, parts, centre = eqx.combine(context, rest)
-    return chosen.derivatives(f, Request(**parts), centre, knobs)
+    return chosen.derivatives(f, Request(**parts), centre, parameters)
 
 
 @eqx.filter_custom_jvp
-def _with_gradient(values: Any, context: Any, *, derive: Any) -> Any:
+def _with_gradient(values: PyTree, context: PyTree, *, derive: _Derive) -> PyTree:
     return values[0]
 
 
 @_with_gradient.def_jvp
-def _with_gradient_jvp(primals: Any, tangents: Any, *, derive: Any) -> tuple[Any, Any]:
-    (mean, *parameters), context = primals
+def _with_gradient_jvp(
+    primals: PyTree, tangents: PyTree, *, derive: _Derive
+) -> tuple[PyTree, PyTree]:
+    (mean, *inputs), context = primals
     (direct, named, rates), _ = tangents
-    moves: dict[problem.Knob, Any] = {k: move for k, move in named.items() if move is not None}
+    moves: dict[sampling.Parameter, Array] = {
+        k: move for k, move in named.items() if move is not None
+    }
     moves |= {} if rates is None else dict(enumerate(rates))
     total = jax.tree.map(lambda m, d: jnp.zeros_like(m) if d is None else d, mean, direct)
     for move, slopes in zip(
         moves.values(), derive(context, list(moves)) if moves else (), strict=True
     ):
         total = jax.tree.map(partial(_add_move, move), total, slopes)
-    one = _first_order_only(parameters)
+    one = _first_order_only(inputs)
     return jax.tree.map(lambda a: a * one, (mean, total))
 
 
 @jax.custom_jvp
-def _first_order_only(parameters: Any) -> Any:
+def _first_order_only(parameters: PyTree) -> Array:
     """1. JAX would otherwise take the estimated slopes for constants, and find no curvature."""
     return jnp.ones((), float)
 
 
 @_first_order_only.defjvp
-def _refuse_second_derivative(*_: Any) -> NoReturn:
+def _refuse_second_derivative(*_: object) -> NoReturn:
     raise SimulationError(
         "jl.expectation has no second derivatives in parameters. Use a first-order optimiser, or "
         "a Gauss-Newton one on jax.jacfwd of the residuals."
     )
 
 
-def _add_move(move: Any, total: Any, slopes: Any) -> Any:
+def _add_move(move: Array, total: Array, slopes: Array) -> Array:
     if move.shape:
-        return total + problem.per_trajectory(move, slopes).mean(axis=0)
+        return total + sampling.per_trajectory(move, slopes).mean(axis=0)
     return total + slopes.mean(axis=0) * move.astype(total.dtype)

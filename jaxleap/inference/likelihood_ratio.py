@@ -1,25 +1,24 @@
 """Gradients by the likelihood ratio: the covariance of `f` with the score of an exact path."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxleap.ensemble.guards import raise_on_code
 from jaxleap.ensemble.request import Request
-from jaxleap.inference.problem import Knob, per_trajectory, run, samples
+from jaxleap.inference.sampling import Parameter, Statistic, per_trajectory, run, samples
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Method
 from jaxleap.model.kinetics import Rates, Scalar
 from jaxleap.random.choice import choose
 
-Score = Float[Array, " knobs"]
+Score = Float[Array, " parameters"]
 
 _NO_SCORE = (
     "The likelihood ratio has no estimate here: a parameter holds a propensity at zero, so that no "
@@ -64,11 +63,14 @@ def _gain(now: Now, place: int, fired: Array, duration: Scalar, moment: Scalar) 
 
 
 def likelihood_ratios(
-    f: Callable[..., Any], request: Request, knobs: list[Knob], throw: bool
-) -> list[Any]:
-    """For each knob, each trajectory's estimate of the derivative."""
+    f: Statistic, request: Request, parameters: list[Parameter], throw: bool
+) -> list[PyTree]:
+    """For each parameter, each trajectory's estimate of the derivative."""
     index = request.model._network.parameter_index
-    places = tuple(index[knob] if isinstance(knob, str) else len(index) + knob for knob in knobs)
+    places = tuple(
+        index[parameter] if isinstance(parameter, str) else len(index) + parameter
+        for parameter in parameters
+    )
     selection = replace(request.selection, method_state=True)
     solution, scores = run(replace(request, method=Scored(places), selection=selection), throw)
     if throw:
@@ -78,7 +80,7 @@ def likelihood_ratios(
 
 
 @jax.jit
-def _weighted(score: Any, values: Any) -> Any:
+def _weighted(score: Array, values: Array) -> Array:
     """The baseline is the mean of the other trajectories, which adds no bias."""
     n = len(values)
     return per_trajectory(score, values if n == 1 else (values - values.mean(0)) * n / (n - 1))

@@ -43,9 +43,9 @@ class Plan(NamedTuple):
 class AutoLeap(PathMethod):
     """The default: as accurate as exact simulation for most purposes, at leaping's cost.
 
-    It takes weak trapezoidal leaps on stored Poisson paths, and
-    checks each afterwards. No leap outlasts a fraction of the fastest relaxation time. Reactions
-    that change a scarce species fire one at a time, and where leaps would not pay it is exact.
+    It takes weak trapezoidal leaps on stored Poisson paths, and checks each afterwards. No leap
+    outlasts a fraction of the fastest relaxation time. Reactions that change a scarce species fire
+    one at a time, and where leaps would be slower it is exact.
 
     D. F. Anderson and J. C. Mattingly, Commun. Math. Sci. 9, 301 (2011),
     doi:10.4310/CMS.2011.v9.n1.a15.

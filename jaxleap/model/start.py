@@ -30,14 +30,14 @@ def checked(network: Network, known: Mapping[str, Any], rates: Any) -> dict[str,
     values = {name: checked_parameter(known[name], name) for name in network.parameters}
     for name in network.species:
         values[name] = checked_count(known[name], f"The initial count of {name!r}")
-    if not is_traced(rates):
-        for k in np.flatnonzero(~_is_rate(rates))[:1]:
-            _refuse_rate(network, len(network.parameters) + int(k), rates[k])
+    if not is_traced(rates) and not _is_rate(rates).all():
+        k = int(_is_rate(rates).argmin())
+        _refuse_rate(network, len(network.parameters) + k, float(rates[k]))
     for expression in mass_action(network).expressions:
         if not is_traced([values[name] for name in symbols(expression)]):
             rate = np.asarray(evaluate(expression, values))
-            for bad in rate[~_is_rate(rate)][:1]:
-                _refuse_rate(network, expression, bad)
+            if not _is_rate(rate).all():
+                _refuse_rate(network, expression, rate[~_is_rate(rate)][0])
     return values
 
 

@@ -12,7 +12,7 @@ from jaxleap.model.syntax import parse
 MAX_COUNT = 2**53
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 

@@ -52,6 +52,9 @@ def _quantile(u: Reals, mean: Reals, p: Reals) -> Reals:
     return jnp.where(mean < _LARGE_MEAN, small, large)
 
 
+_Search = tuple[Reals, Reals, Reals]  # The count so far, its probability, and the tail's excess.
+
+
 def _search(u: Reals, mean: Reals, p: Reals) -> Reals:
     """The number of k with P(count > k) > u."""
     scale = 1 / (2 - p)
@@ -62,7 +65,7 @@ def _search(u: Reals, mean: Reals, p: Reals) -> Reals:
     odds = 1 / (1 - p)
     rising, falling = (mean + p) * odds, p * odds
 
-    def add_terms(state: tuple[Reals, ...], inverses: Array) -> tuple[tuple[Reals, ...], Array]:
+    def add_terms(state: _Search, inverses: Array) -> tuple[_Search, Array]:
         count, mass, excess = state
         for inverse in inverses:
             count = jnp.where(excess > 0, count + 1, count)

@@ -106,7 +106,7 @@ class Statistics:
     histograms: Mapping[str, Histogram]
     stats: Stats
     _explanation: str
-    _key: UInt32[np.ndarray, "2"]
+    _key: UInt32[Array, "2"]
     _origin: Origin
 
     def __getitem__(self, name: object) -> NoReturn:

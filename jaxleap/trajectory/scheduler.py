@@ -144,7 +144,7 @@ class Scheduler:
     ) -> Lanes:
         own = self._own(index)
         state = start(own)
-        own = own._replace(initial=None, status=None, save_times=None)
+        own = own._replace(initial=None, status=None, save_times=None)  # type: ignore[arg-type]
         return Lanes(index < self._ensemble.size, index, own, state)
 
     def _refill(self, batch: Batch) -> Batch:
@@ -191,9 +191,7 @@ class Scheduler:
         limit = jnp.minimum(_EXTENSION * longest, budget // action.cost + 1)
         quorum = share * members.sum(dtype=np.float32)
 
-        def once(
-            carry: _Repeating,
-        ) -> _Repeating:
+        def once(carry: _Repeating) -> _Repeating:
             before, saves, active, steps = carry
             state = self._apply[i](lanes.own, before, active)
             if action.passes_saves:

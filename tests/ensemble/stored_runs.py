@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxleap as jl
-from jaxleap.ensemble.accumulator import Accumulator
-from jaxleap.ensemble.checkpoint import VERSION
 from jaxleap.model.event import event_from
 from jaxleap.model.syntax import parse
+from jaxleap.summaries.accumulator import Accumulator
+from jaxleap.summaries.checkpoint import VERSION
 
 ANTIMONY = """
 compartment cell = 2

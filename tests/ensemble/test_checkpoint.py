@@ -17,7 +17,7 @@ RUN = {"ts": [1.0, 4.0], "key": 1, "n": 600, "method": jl.Direct(), "bins": 6}
 STOPS_AT_THE_FIRST_WRITE = """
 import sys, time
 import jaxleap as jl
-from jaxleap.ensemble.checkpoint import Checkpoint
+from jaxleap.summaries.checkpoint import Checkpoint
 from tests.ensemble.test_checkpoint import MODEL, RUN
 Checkpoint.write_if_due = lambda self, totals: (self.write(totals), time.sleep(60))
 jl.summarize(MODEL, checkpoint=sys.argv[1], **RUN)

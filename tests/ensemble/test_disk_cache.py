@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import disk_cache
-from jaxleap.ensemble.programs import Programs, programs_for
+from jaxleap.ensemble.running import disk_cache
+from jaxleap.ensemble.running.programs import Programs, programs_for
 from tests.support.models import immigration_death
 
 MODEL = immigration_death(5.0, 1.0, 0)

@@ -14,12 +14,12 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble.fingerprint import fingerprint
 from jaxleap.ensemble.request import read_request
 from jaxleap.model.event import Rule, event_from
 from jaxleap.model.expression import Number
 from jaxleap.model.function import behaviour_of
 from jaxleap.model.syntax import parse
+from jaxleap.summaries.fingerprint import fingerprint
 from tests.ensemble.stored_runs import birth_and_death, with_propensity, with_table
 from tests.support.data import ROOT
 

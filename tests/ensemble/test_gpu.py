@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import sizing
 from jaxleap.ensemble.inputs import first_problem
 from jaxleap.ensemble.request import read_request
+from jaxleap.ensemble.running import sizing
 from jaxleap.trajectory import step
 from tests.support.models import dimer
 

@@ -29,7 +29,7 @@ with open(output, "wb") as file:
 
 ENDLESS = """
 import jaxleap as jl
-from jaxleap.ensemble.progress import Progress
+from jaxleap.ensemble.running.progress import Progress
 from tests.support.models import immigration_death
 Progress._add = lambda *_: print("running", flush=True)
 try:

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from jaxleap.ensemble import resources
+from jaxleap.ensemble.running import resources
 from tests.support.data import ROOT
 
 V2 = "30 23 0:26 {root} {folder} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import resources
-from jaxleap.ensemble.programs import Programs
+from jaxleap.ensemble.running import resources
+from jaxleap.ensemble.running.programs import Programs
 from tests.support.models import immigration_death, network
 
 DIRECT = jl.Direct()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import resources
+from jaxleap.ensemble.running import resources
 from tests.support.models import network
 
 MODEL = network(

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxleap.ensemble.fingerprint_v1 import _structure
+from jaxleap.summaries.fingerprint_v1 import _structure
 
 FILES = {
     "a law that may turn negative": "=> X; X * (1 - X / K); X = 10; K = 500",

@@ -8,7 +8,7 @@ STANDARD_ERRORS = stats.norm.isf(LEVEL / 2)
 
 # Finer in the tails, where a wrong spread shows.
 _BIN_EDGES = np.array([0.005, 0.025, 0.1, 0.25, 0.4, 0.5, 0.6, 0.75, 0.9, 0.975, 0.995])
-_FEWEST_EXPECTED = 20
+_MIN_EXPECTED = 20
 
 
 def fit_p_value(samples, law):
@@ -16,7 +16,7 @@ def fit_p_value(samples, law):
     samples = np.sort(np.ravel(samples))
     edges = np.unique(law.ppf(_BIN_EDGES))
     below = law.cdf(edges) * len(samples)
-    edges = edges[np.minimum(below, len(samples) - below) >= _FEWEST_EXPECTED]
+    edges = edges[np.minimum(below, len(samples) - below) >= _MIN_EXPECTED]
     assert len(edges), "Too few samples to compare with this law."
     observed = np.diff([0, *np.searchsorted(samples, edges, side="right"), len(samples)])
     return stats.chisquare(observed, np.diff([0, *law.cdf(edges), 1]) * len(samples)).pvalue

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble import sizing
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.request import read_request
+from jaxleap.ensemble.running import sizing
 from jaxleap.trajectory import reference
 from jaxleap.trajectory.scheduler import Scheduler
 from tests.methods.running import EXACT, LEAPING, over

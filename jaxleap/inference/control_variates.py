@@ -1,32 +1,30 @@
-"""Tying the noise of finite differences to that of the value which they come with.
+"""Control variates, which tie the noise of finite differences to that of the value.
 
 The pairs are independent of the ensemble behind the value. Left so, the gradient of
 E[X^2] - E[X]^2 would be the difference of two large terms with unrelated errors. Regression moves
 the slopes from the pairs' own noise to the ensemble's, so that those errors cancel.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 Table = Float[Array, "n outputs"]
 
 _PAIRS_PER_COEFFICIENT = 32  # The fit then adds about an eighth to the variance, at most.
-_MOST_JOINT_OUTPUTS = 256
+_MAX_JOINT_OUTPUTS = 256
 _RIDGE = 1e-4  # At large counts X and X^2 are all but collinear.
 
 
 @jax.jit
-def anchored(slopes: Any, midpoints: Any, values: Any) -> Any:
+def with_control_variates(slopes: PyTree, midpoints: PyTree, values: PyTree) -> PyTree:
     """`slopes`, corrected for how the pairs' `midpoints` differ from the ensemble's `values`."""
     y, x, target = (jax.vmap(lambda a: ravel_pytree(a)[0])(t) for t in (slopes, midpoints, values))
     n, outputs = y.shape
     if n < _PAIRS_PER_COEFFICIENT:
         return slopes
-    if outputs <= min(n // _PAIRS_PER_COEFFICIENT, _MOST_JOINT_OUTPUTS):
+    if outputs <= min(n // _PAIRS_PER_COEFFICIENT, _MAX_JOINT_OUTPUTS):
         y = _cross_fitted(y, x, target)
     else:  # Each output on its own.
         y = jax.vmap(_cross_fitted, 1, 1)(y[..., None], x[..., None], target[..., None])[..., 0]

@@ -17,7 +17,8 @@ def read_bins(bins: Any, names: tuple[str, ...]) -> dict[str, Edges | int]:
     if bins is None:
         return {}
     by_name = bins if isinstance(bins, Mapping) else dict.fromkeys(names, bins)
-    for name in set(by_name).difference(names):
+    if unknown := [name for name in by_name if name not in names]:
+        name = unknown[0]
         raise ModelError(f"`bins` names {name!r}, which isn't saved. {suggestion(name, names)}")
     return {name: _read_one(by_name[name]) for name in names if name in by_name}
 

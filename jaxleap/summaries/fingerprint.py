@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleap.digest import digest
-from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
 from jaxleap.methods.protocol import Method
 from jaxleap.model.event import Rule
@@ -22,6 +21,7 @@ from jaxleap.model.function import FunctionUse, behaviour_of
 from jaxleap.model.model import Model
 from jaxleap.model.reaction import Channel
 from jaxleap.names import Named
+from jaxleap.summaries.histograms import Edges
 
 Scalars = dict[str, Float[Array, ""]]
 

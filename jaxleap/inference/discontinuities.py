@@ -1,12 +1,11 @@
 """Where a parameter acts other than through smooth rates, which is all that a score can see."""
 
-from typing import Any
-
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxleap.ensemble.request import Request
-from jaxleap.inference.problem import Knob
+from jaxleap.inference.sampling import Parameter
 from jaxleap.model.expression import Call, Expr, nodes, symbols
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.kinetics import law_value
@@ -20,7 +19,7 @@ _JUMPS_IN_EXPRESSIONS = {*_STEPS, *COMPARISONS, "trunc", "mod", "factorial"}
 _JUMPS_IN_FUNCTIONS = {*_STEPS, "stop_gradient", "while", "cond", "scan"}
 
 
-def obstacle(request: Request, knobs: list[Knob]) -> str | None:
+def discontinuity(request: Request, parameters: list[Parameter]) -> str | None:
     """Why the likelihood ratio would miss part of the gradient, if it would."""
     network = request.model._network
     laws = [c.rate if c.rate is not None else c.propensity for c in network.channels]
@@ -34,7 +33,9 @@ def obstacle(request: Request, knobs: list[Knob]) -> str | None:
         "a jump in a rate": symbols(*(c for c in calls if c.op in _JUMPS_IN_EXPRESSIONS)),
         "a comparison, rounding or loop of a propensity": _jumps_in_functions(request.model),
     }
-    found = [f"{k!r} is in {place}" for place, names in uses.items() for k in knobs if k in names]
+    found = [
+        f"{k!r} is in {place}" for place, names in uses.items() for k in parameters if k in names
+    ]
     return found[0] if found else None
 
 
@@ -43,7 +44,7 @@ def _jumps_in_functions(model: Model) -> list[str]:
     network = model._network
     channels = [k for k, c in enumerate(network.channels) if isinstance(c.propensity, FunctionUse)]
 
-    def laws(x: Any, values: Any, t: Any) -> list[Any]:
+    def laws(x: Array, values: Array, t: Array) -> list[Array]:
         return [law_value(network, model._functions, k, x, values, t, jax.numpy) for k in channels]
 
     shapes = (len(network.species),), (len(network.parameters),), ()

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.simulate import solve
@@ -14,34 +14,39 @@ from jaxleap.model.values import is_traced
 from jaxleap.results.solution import Solution
 
 # A value to differentiate in: a parameter's name, or the index of a rate given as a number.
-Knob = str | int
+Parameter = str | int
+Statistic = Callable[[Solution], PyTree]  # Of one trajectory.
 
 
-def value_of(request: Request, knob: Knob) -> Any:
-    return request.values[knob] if isinstance(knob, str) else request.model._rates[knob]
+def value_of(request: Request, parameter: Parameter) -> ArrayLike:
+    return (
+        request.values[parameter] if isinstance(parameter, str) else request.model._rates[parameter]
+    )
 
 
-def with_knobs(request: Request, knobs: dict[Knob, Any]) -> Request:
-    named = {knob: value for knob, value in knobs.items() if isinstance(knob, str)}
+def with_parameters(request: Request, parameters: dict[Parameter, Array]) -> Request:
+    named = {
+        parameter: value for parameter, value in parameters.items() if isinstance(parameter, str)
+    }
     request = replace(request, values=request.values | named)
-    if len(named) == len(knobs):
+    if len(named) == len(parameters):
         return request
-    rates = [knobs.get(i, rate) for i, rate in enumerate(request.model._rates)]
+    rates = [parameters.get(i, rate) for i, rate in enumerate(request.model._rates)]
     with jax.enable_x64(True):
         stacked = jnp.stack(rates) if is_traced(rates) else jax.device_get(jnp.stack(rates))
     return replace(request, model=eqx.tree_at(lambda m: m._rates, request.model, stacked))
 
 
-def run(request: Request, throw: bool) -> tuple[Solution, Any]:
+def run(request: Request, throw: bool) -> tuple[Solution, PyTree]:
     """The solution with counts as floats, whose squares don't overflow, and the method's state."""
     solution, report = solve(request, throw, progress=False)
     return eqx.tree_at(lambda s: s.xs, solution, solution.xs.astype(float)), report
 
 
-def samples(f: Callable[[Solution], Any], solution: Solution) -> Any:
+def samples(f: Statistic, solution: Solution) -> PyTree:
     """`f` of each trajectory, as floats. It is NaN for one that failed."""
 
-    def one(trajectory: Solution) -> Any:
+    def one(trajectory: Solution) -> PyTree:
         value = jax.tree.map(lambda a: jnp.asarray(a, float), f(trajectory))
         return jax.tree.map(lambda a: a * jnp.where(trajectory.ok, 1, jnp.nan), value)
 
@@ -51,9 +56,9 @@ def samples(f: Callable[[Solution], Any], solution: Solution) -> Any:
 class Closed(eqx.Module):
     """A function of one trajectory, with the values that it closed over as its leaves."""
 
-    converted: Any
+    converted: Callable[[list[Array]], PyTree]
 
-    def __init__(self, f: Callable[[Solution], Any], like: Solution) -> None:
+    def __init__(self, f: Statistic, like: Solution) -> None:
         leaves, structure = jax.tree.flatten(like)
         axes = jax.tree.leaves(_axes(like, shared=-1))
         one = [jnp.asarray(a[0] if axis == 0 else a) for a, axis in zip(leaves, axes, strict=True)]
@@ -61,14 +66,14 @@ class Closed(eqx.Module):
             lambda a: f(jax.tree.unflatten(structure, a)), one
         )
 
-    def __call__(self, trajectory: Solution) -> Any:
+    def __call__(self, trajectory: Solution) -> PyTree:
         return self.converted(list(map(jnp.asarray, jax.tree.leaves(trajectory))))
 
 
-def _axes(solution: Solution, shared: Any = None) -> Solution:
+def _axes(solution: Solution, shared: int | None = None) -> Solution:
     return eqx.tree_at(lambda s: (s.ts, s._key), jax.tree.map(lambda _: 0, solution), (shared,) * 2)
 
 
-def per_trajectory(weights: Any, values: Any) -> Any:
+def per_trajectory(weights: ArrayLike, values: Array) -> Array:
     """`values` times a scalar, or times one weight for each trajectory."""
     return (values.T * jnp.asarray(weights, values.dtype)).T

@@ -14,14 +14,14 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxleap.ensemble import sizing
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.outputs import Results, read_results
-from jaxleap.ensemble.programs import Paused, Programs, Report, programs_for
-from jaxleap.ensemble.progress import Progress
 from jaxleap.ensemble.request import Request
-from jaxleap.ensemble.resources import cpu_cores
-from jaxleap.ensemble.sizing import Sizes
+from jaxleap.ensemble.running import sizing
+from jaxleap.ensemble.running.programs import Paused, Programs, Report, programs_for
+from jaxleap.ensemble.running.progress import Progress
+from jaxleap.ensemble.running.resources import cpu_cores
+from jaxleap.ensemble.running.sizing import Sizes
 from jaxleap.trajectory.problem import Ensemble
 from jaxleap.trajectory.scheduler import NO_LIMIT
 

@@ -13,14 +13,14 @@ from typing import Any, NotRequired, TypedDict
 import jax
 import numpy as np
 
-from jaxleap.ensemble import fingerprint_v1
-from jaxleap.ensemble.accumulator import Accumulator
-from jaxleap.ensemble.fingerprint import fingerprint
-from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
 from jaxleap.errors import ModelError
 from jaxleap.results.atomic import replacing
 from jaxleap.results.moments import Moments
+from jaxleap.summaries import fingerprint_v1
+from jaxleap.summaries.accumulator import Accumulator
+from jaxleap.summaries.fingerprint import fingerprint
+from jaxleap.summaries.histograms import Edges
 
 FORMAT, VERSION = "jaxleap checkpoint", 2
 _SECONDS_BETWEEN_WRITES = 1.0

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxleap.ensemble import histograms
 from jaxleap.ensemble.outputs import Results, joined
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.results.moments import Moments
+from jaxleap.summaries import histograms
 
 # Trajectories are added so many at a time, however they were run, so that the rounding too is
 # the same on any number of cores and after resuming.

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxleap.ensemble import sizing
 from jaxleap.ensemble.guards import raise_on_failure, refusing_derivatives
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.outputs import Results, read_results
 from jaxleap.ensemble.precision import without_rounded_counts
 from jaxleap.ensemble.request import Request, Selection
+from jaxleap.ensemble.running import sizing
 from jaxleap.trajectory.problem import Ensemble, Problem, precision_for
 from jaxleap.trajectory.scheduler import Layout, Scheduler
 

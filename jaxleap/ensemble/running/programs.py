@@ -15,8 +15,8 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
 
-from jaxleap.ensemble import disk_cache
-from jaxleap.ensemble.sizing import Sizes
+from jaxleap.ensemble.running import disk_cache
+from jaxleap.ensemble.running.sizing import Sizes
 from jaxleap.methods.protocol import Method
 from jaxleap.trajectory.problem import Ensemble, precision_for
 from jaxleap.trajectory.recording import Table

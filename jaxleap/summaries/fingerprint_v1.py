@@ -15,7 +15,6 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
 from jaxleap.digest import nested_programs
-from jaxleap.ensemble.histograms import Edges
 from jaxleap.ensemble.request import Request
 from jaxleap.model.event import Rule
 from jaxleap.model.expression import (
@@ -32,6 +31,7 @@ from jaxleap.model.expression import (
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.model import Model
 from jaxleap.model.reaction import Channel
+from jaxleap.summaries.histograms import Edges
 
 _EXACT_RUNS = {"exact_below": 10.0, "exact_steps": 100}
 # Each built-in method's settings, in their order, with their defaults.

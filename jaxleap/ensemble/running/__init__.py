@@ -1,0 +1,1 @@
+"""Running the loop: on threads with compiled programs, or inside a caller's trace."""

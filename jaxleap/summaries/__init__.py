@@ -1,0 +1,1 @@
+"""`summarize`: running totals over an ensemble, their checkpoints, and several machines."""
