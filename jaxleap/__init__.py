@@ -53,7 +53,7 @@ _MODULES = {
     "expectation": "inference.expectation",
     "load": "formats.load",
     "simulate": "ensemble.simulate",
-    "summarize": "ensemble.summarize",
+    "summarize": "summaries.summarize",
     "__version__": "version",
 }
 

@@ -48,7 +48,7 @@ class AutoLeap(PathMethod):
     one at a time, and where leaps would be slower it is exact.
 
     D. F. Anderson and J. C. Mattingly, Commun. Math. Sci. 9, 301 (2011),
-    doi:10.4310/CMS.2011.v9.n1.a15.
+    doi:10.48550/arXiv.0906.3475.
 
     Args:
         eps: The most that a propensity may change in a leap, as a share. Halving it doubles the

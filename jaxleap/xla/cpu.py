@@ -132,18 +132,25 @@ def can_be_native(program: ClosedJaxpr) -> bool:
 
 
 def _as_function(loop: Operation, *operands: Array) -> list[Array]:
-    """XLA aborts if the function has an argument that it no longer reads. So the loop's constants
-    are returned too, and empty arrays, which XLA never reads, are not passed in."""
-    constants = len(operands) - len(loop.equation.outvars)
+    """XLA aborts if the function never mentions the buffer of an argument, as when it has folded
+    that argument in or found no use for it. So every argument is passed behind a barrier, which
+    stops folding, and comes back as a result. The loop reads a second, plain copy of its
+    constants, which shares their buffers. Empty arrays have none, and are not passed in."""
+    count = len(operands) - len(loop.equation.outvars)
+    given = {i: array for i, array in enumerate(operands) if array.size}
+    constants = {i: array for i, array in given.items() if i < count}
 
-    def function(given: dict[int, Array]) -> tuple[list[Array], list[Array]]:
+    def function(
+        hidden: dict[int, Array], plain: dict[int, Array]
+    ) -> tuple[list[Array], list[Array]]:
+        known = hidden | plain
         arrays = [
-            given[i] if i in given else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(operands)
+            known[i] if i in known else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(operands)
         ]
-        return loop.bind(*arrays), [array for i, array in given.items() if i < constants]
+        return loop.bind(*arrays), [hidden[i] for i in plain]
 
     marked = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
-    results, returned = marked({i: a for i, a in enumerate(operands) if a.size})
+    results, returned = marked(lax.optimization_barrier(given), constants)
     # JAX would drop results that nothing reads.
     smallest = min(range(len(results)), key=lambda i: results[i].size or math.inf)
     results[smallest], _ = lax.optimization_barrier((results[smallest], returned))

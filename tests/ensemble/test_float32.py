@@ -52,8 +52,14 @@ def test_an_event_s_sum_is_not_rounded_back_into_range():
     assert (solution["B"][1::2] == 2**24 - 1).all()
 
 
+def test_the_constant_part_of_a_rate_law_may_leave_the_range():
+    reaction = jl.Reaction("0 -> Y", propensity="1e13 * A^2 / (NA^2 * 1e-30)")
+    made = jl.simulate(jl.Model([reaction], {"A": 180}, {"NA": 6e23}), [1e3], **RUN)["Y"]
+    assert abs(made.mean() - 900) < 5 * np.sqrt(900 / made.size)
+
+
 @pytest.mark.parametrize("start", [0, 180])
-@pytest.mark.parametrize("law", ["1e13 * A^2 / (NA^2 * 1e-30)", "(A/NV)^4 / (K^4 + (A/NV)^4)"])
+@pytest.mark.parametrize("law", ["1e13 * A^2 / (NA^2 + A) * 1e30", "(A/NV)^4 / (K^4 + (A/NV)^4)"])
 def test_a_propensity_that_leaves_the_range_is_refused(law, start):
     model = jl.Model(
         [jl.Reaction("0 -> Y", propensity=law)], {"A": start}, {"NA": 6e23, "NV": 6e11, "K": 4e-10}

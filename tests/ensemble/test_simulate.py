@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble.running import resources
+from jaxleap.ensemble.running import chunks, resources
 from jaxleap.ensemble.running.programs import Programs
 from tests.support.models import immigration_death, network
 
@@ -137,7 +137,7 @@ def test_stragglers_move_to_a_narrower_block_unchanged(monkeypatch):
     births = np.where(np.arange(200) % 70 == 3, 1e5, 10)
     expected = run(n=200, params={"b": births, "d": 1})
     widths, get = [], Programs.get
-    monkeypatch.setattr(host, "_STRAGGLING_SECONDS", 0.0)
+    monkeypatch.setattr(chunks, "_STRAGGLING_SECONDS", 0.0)
     monkeypatch.setattr(Programs, "get", lambda *args: widths.append(args[1]) or get(*args))
     np.testing.assert_array_equal(run(n=200, params={"b": births, "d": 1}).xs, expected.xs)
     assert min(widths) < max(widths)

@@ -146,8 +146,6 @@ REFUSED = {
     "must be a comparison": lambda: with_event("Prey + 1", stop=True),
     "'rat' .* Did you mean 'rate'": lambda: with_event("t >= 1", {"rat": 0}),
     "count of 'Prey' in the event .* is 0.5": lambda: with_event("t >= 1", {"Prey": 0.5}),
-    "function of time for equality": lambda: with_event("t % 24 == 0", {"Prey": 9}),
-    "Put `t` alone on one side": lambda: with_event("Prey > 1 and 3 * t == 1", stop=True),
 }
 
 

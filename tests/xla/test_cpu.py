@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 from jaxleap.model.operations import OPERATIONS
-from jaxleap.xla.cpu import compiler_options
+from jaxleap.xla.cpu import as_native_function, compiler_options
 from tests.xla.running import over_lanes
 
 
@@ -46,3 +46,29 @@ def test_a_user_s_arctangent_wherever_it_stands(dtype):
     x = np.linspace(-3, 3, 256, dtype=dtype)
     for found in in_a_block(ways, x):
         np.testing.assert_allclose(found, np.arctan(x), 1e-6)
+
+
+FOLDED = {
+    "to a range": lambda: (np.arange(2) == jnp.asarray(1)).astype(np.float32),
+    "to one value": lambda: jnp.asarray(np.float32([1, 2])) - np.float32([0, 1]),
+    "to a table": lambda: jnp.asarray(np.float32([1, 7])) + 1,
+}
+
+
+@pytest.mark.parametrize("folded", FOLDED)
+def test_a_native_function_takes_arguments_that_xla_folds_or_ignores(folded):
+    """XLA aborts the process if this goes wrong."""
+
+    def run(wrap, turns):
+        table, ignored = FOLDED[folded](), turns + jnp.arange(3)
+
+        def body(carry):
+            return carry[0] + 1, carry[1] * 2 + table + 0 * ignored[0]
+
+        def loop(first):
+            return lax.while_loop(lambda carry: carry[0] < turns, body, first)
+
+        return wrap(loop, (jnp.int32(0), FOLDED[folded]()))[1]
+
+    expected = run(lambda loop, first: loop(first), 3)
+    np.testing.assert_array_equal(jax.jit(run, static_argnums=0)(as_native_function, 3), expected)
