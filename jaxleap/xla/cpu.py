@@ -151,10 +151,7 @@ def _as_function(loop: Operation, *operands: Array) -> list[Array]:
 
     marked = xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")
     results, returned = marked(lax.optimization_barrier(given), constants)
-    # JAX would drop results that nothing reads.
-    smallest = min(range(len(results)), key=lambda i: results[i].size or math.inf)
-    results[smallest], _ = lax.optimization_barrier((results[smallest], returned))
-    return results
+    return lax.optimization_barrier((results, returned))[0]  # JAX drops results that nothing reads.
 
 
 def _is_inlinable(equation: JaxprEqn) -> bool:
