@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 
 import jaxleap as jl
 from jaxleap.formats.sbml.library import libsbml
-from jaxleap.model.expression import evaluate
+from jaxleap.model.expressions.tree import evaluate
 from tests.formats.reading import observed, time_course
 from tests.support.dsmts import read_results, read_settings
 
@@ -125,13 +125,13 @@ def _simulated_around(model, ts):
 
 def _integrated_with_events(model, ts):
     """Only for events that fire one at a time, and not at the start."""
-    rules, t, rows = model._network.rules, 0.0, []
+    events, t, rows = model._network.events, 0.0, []
     state = {**model.params, **model.initial}
 
     def at(x):
         return state | dict(zip(model.species, x, strict=True))
 
-    triggers = [lambda t, x, rule=rule: evaluate(rule.when, at(x), t) - 0.5 for rule in rules]
+    triggers = [lambda t, x, event=event: evaluate(event.when, at(x), t) - 0.5 for event in events]
     for trigger in triggers:
         trigger.terminal, trigger.direction = True, 1
     while len(rows) < len(ts):
@@ -143,8 +143,8 @@ def _integrated_with_events(model, ts):
         rows += [at(solved.sol(saved)) for saved in ts[len(rows) :] if saved <= solved.t[-1]]
         t = solved.t[-1] + 1e-9 * ts[-1]  # Safely past the crossing.
         state = at(solved.sol(t))
-        for rule, times in zip(rules, solved.t_events, strict=True):
+        for event, times in zip(events, solved.t_events, strict=True):
             if len(times):
-                state |= {name: evaluate(value, state, t) for name, value in rule.assignments}
+                state |= {name: evaluate(value, state, t) for name, value in event.assignments}
     found = {name: np.array([row[name] for row in rows]) for name in state}
     return found | {name: observed(model, name, ts, **found) for name in model.observables}

@@ -17,7 +17,7 @@ import pytest
 import xarray as xr
 
 import jaxleap as jl
-from jaxleap.cli import values
+from jaxleap.cli import arguments
 from jaxleap.cli.commands import execute
 
 MODEL = "make: -> A; k\npair: 2 A -> B; c * A * (A - 1) / 2\nA = 20; B = 0; k = 30; c = 0.1"
@@ -123,7 +123,7 @@ def test_awkward_names_can_be_written(cli):
 
 def test_saved_names_may_have_commas():
     known = ["A(b,c)", "B", "C"]
-    assert values.read_saved(["A(b,c)", "B, C"], known) == known
+    assert arguments.read_saved(["A(b,c)", "B, C"], known) == known
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,6 @@ import ast
 import functools
 import graphlib
 
-import pytest
-
 from tests.support.data import ROOT
 
 LAYERS = ["cli", "inference", "summaries", "ensemble", "results", "trajectory", "methods"]
@@ -65,12 +63,5 @@ def circle_in(graph):
     return None
 
 
-def test_no_import_circle_outside_the_model():
-    assert not circle_in(
-        {k: found for k, found in import_graph().items() if layer_of(k) != "model"}
-    )
-
-
-@pytest.mark.xfail(reason="model.py and display.py import each other.")
 def test_no_import_circle():
     assert not circle_in(import_graph())

@@ -4,7 +4,7 @@ from collections import Counter
 from math import factorial, prod
 from typing import NamedTuple
 
-from jaxleap.model.expression import Expr, evaluate
+from jaxleap.model.expressions.tree import Expr, evaluate
 
 
 class Reaction(NamedTuple):
@@ -28,7 +28,7 @@ class Network(NamedTuple):
 def plain_network(model):
     """Species keep their order, as S1, S2 and so on."""
     structure = model._network
-    if structure.general or structure.rules:
+    if structure.general or structure.events:
         raise ValueError("Only mass-action models without events can be given to the peers.")
     names = {name: f"S{i}" for i, name in enumerate(model.species, 1)}
     params = dict(model.params)

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from jaxleap.cli import messages
+from jaxleap.cli.arguments import METHODS, MethodName, Positive, Whole
 from jaxleap.cli.run import Run, perform
-from jaxleap.cli.values import METHODS, MethodName, Positive, Whole
 from jaxleap.errors import ModelError, SimulationError
 
 _FILE = click.Path(path_type=Path, readable=False)
@@ -113,10 +113,9 @@ def info(model: Path, scale: float | None, strict: bool) -> None:
     observables and the events, and then all that was assumed in reading the file.
     """
     from jaxleap.formats.load import load_with_assumptions
-    from jaxleap.model.display import model_page
 
     loaded, assumed = load_with_assumptions(model, scale, strict)
-    click.echo(model_page(loaded, whole=True).text())
+    click.echo(loaded._page(whole=True).text())
     if assumed:
         click.echo("\n".join(["", "Assumed", *map(messages.in_flags, assumed.in_full())]))
 

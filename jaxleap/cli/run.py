@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jaxleap as jl
-from jaxleap.cli import values
+from jaxleap.cli import arguments
 from jaxleap.cli.destinations import check_destinations
 from jaxleap.errors import ModelError
 
@@ -55,7 +55,7 @@ def perform(run: Run) -> None:
 
 
 def _check(run: Run) -> None:
-    if run.eps is not None and run.method not in values.LEAPING_METHODS:
+    if run.eps is not None and run.method not in arguments.LEAPING_METHODS:
         raise ModelError(f"{run.method} is exact, and takes no --eps. Leave it out.")
     if run.checkpoint is not None and run.keeps_paths:
         raise ModelError(
@@ -66,16 +66,16 @@ def _check(run: Run) -> None:
 
 
 def _simulate(run: Run) -> Any:
-    settings = values.read_settings(run.settings)
+    settings = arguments.read_settings(run.settings)
     model = jl.load(run.model, scale=run.scale, strict=run.strict)
-    params, initial = values.split_settings(settings, list(model.params), model.species)
+    params, initial = arguments.split_settings(settings, list(model.params), model.species)
     options: dict[str, Any] = {
         "key": run.seed,
         "n": run.n,
         "method": getattr(jl, run.method)(**({} if run.eps is None else {"eps": run.eps})),
         "params": params,
         "initial": initial,
-        "save": values.read_saved(run.save, model.species + model.observables),
+        "save": arguments.read_saved(run.save, model.species + model.observables),
     }
     if run.max_steps is not None:
         options["max_steps"] = run.max_steps

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxleap.ensemble.request import Request
-from jaxleap.model.kinetics import Kinetics, constants_of
+from jaxleap.model.dynamics.kinetics import Kinetics, constants_of
 from jaxleap.model.start import stacked
 from jaxleap.model.values import is_count, is_traced
 from jaxleap.random import stream
@@ -146,7 +146,7 @@ def _first_status(
     network = request.model._network
     in_order = xp.isfinite(ts - t0).all() & (ts[0] >= t0) & (ts[1:] >= ts[:-1]).all()
     status = xp.where(xp.isnan(initial).any(axis=-1), int(Status.COUNT_OUT_OF_RANGE), 0)
-    if reads_time(network) or network.rules:
+    if reads_time(network) or network.events:
         # Such a model needs the absolute time, which a distant t0 makes coarse.
         coarse = abs(t0) * float(np.finfo(request.dtype).eps) > 1e-4 * (ts[-1] - t0)
         status = xp.where(coarse & (ts[-1] > t0), int(Status.STALLED_CLOCK), status)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxleap.ensemble.request import Request, Selection
-from jaxleap.model.expression import evaluate, symbols
+from jaxleap.model.expressions.tree import evaluate, symbols
 from jaxleap.results.records import Stats
 from jaxleap.results.solution import Solution
 from jaxleap.trajectory.problem import Ensemble, Problem, reads_time
@@ -46,7 +46,7 @@ def read_results(
 ) -> Results:
     """The results, in types as wide as `real`. `ensemble` has no padding."""
     times = xp.arange(saves.shape[1], dtype=np.int32)
-    if any(rule.stop for rule in selection.network.rules):
+    if any(event.stop for event in selection.network.events):
         last = xp.clip(times, 0, xp.maximum(outcome.saved[:, None] - 1, 0))
         saves = xp.take_along_axis(saves, last[:, :, None], axis=1)
     species = tuple(selection.network.species_index[name] for name in selection.species)

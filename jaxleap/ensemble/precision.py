@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jaxleap.ensemble.inputs import first_problem
 from jaxleap.ensemble.request import Request
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import Expr, symbols
-from jaxleap.model.kinetics import Kinetics
+from jaxleap.model.dynamics.kinetics import Kinetics
+from jaxleap.model.expressions.tree import Expr, symbols
 from jaxleap.model.values import MAX_COUNT, is_traced
 from jaxleap.trajectory.problem import max_count
 
@@ -58,7 +58,7 @@ def without_rounded_counts(request: Request) -> Request:
         if _narrow_inputs(request, definition):
             # It is known no better than its inputs: 0.1 * 1000 is whole in float32 alone.
             values[name] = values[name].astype(np.float32)
-    assigned = [pair for rule in network.rules for pair in rule.assignments]
+    assigned = [pair for event in network.events for pair in event.assignments]
     for name, expression in defined + [p for p in assigned if p[0] in network.species_index]:
         for value in _narrow_inputs(request, expression):
             values[name] = _spoilt(values[name], _may_be_rounded_count(value))

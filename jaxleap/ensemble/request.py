@@ -17,7 +17,7 @@ from jaxleap.errors import ModelError, suggestion
 from jaxleap.methods.post_leap import PostLeap
 from jaxleap.methods.protocol import Method
 from jaxleap.model import start
-from jaxleap.model.expression import symbols
+from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.function import Packed, behaviour_of, up_to_date
 from jaxleap.model.model import Model
 from jaxleap.model.network import Network

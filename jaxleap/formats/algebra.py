@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxleap.model.expression import Call, Expr, Number, call
+from jaxleap.model.expressions.tree import Call, Expr, Number, call
 
 ZERO, ONE = Number(0.0), Number(1.0)
 Factor = tuple[Expr, int]  # A base and its power.

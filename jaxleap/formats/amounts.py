@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxleap.errors import ModelError
 from jaxleap.formats.draft import Draft, names_behind
 from jaxleap.formats.faults import Assumption, Assumptions, Faults
-from jaxleap.model.expression import evaluate, uses_time
+from jaxleap.model.expressions.tree import evaluate, uses_time
 from jaxleap.model.values import MAX_COUNT, as_scalar, is_traced
 from jaxleap.page import counted
 

@@ -6,11 +6,11 @@ from jaxleap.formats.algebra import factors, over, terms, times, total
 from jaxleap.formats.amounts import Scale, is_trace
 from jaxleap.formats.draft import Draft, Step
 from jaxleap.formats.faults import Assumption, Assumptions, Faults
-from jaxleap.formats.kinetics import Laws
 from jaxleap.formats.probe import Probe
+from jaxleap.formats.rate_laws import Laws
 from jaxleap.formats.signs import Signs
-from jaxleap.model.event import Rule, event_from
-from jaxleap.model.expression import (
+from jaxleap.model.event import ParsedEvent, event_from
+from jaxleap.model.expressions.tree import (
     Expr,
     Number,
     Symbol,
@@ -45,13 +45,13 @@ def assemble(draft: Draft, scale: Scale, assumed: Assumptions) -> Model:
 
 
 def _reactions(
-    draft: Draft, counts: "_InCounts", events: list[Rule], assumed: Assumptions
+    draft: Draft, counts: "_InCounts", events: list[ParsedEvent], assumed: Assumptions
 ) -> list[Reaction]:
     steps = [step for step in draft.steps if step.consumed or step.produced]
     changing = {name for step in steps for name in (*step.consumed, *step.produced)}
-    changing.update(name for rule in events for name, _ in rule.assignments)
+    changing.update(name for event in events for name, _ in event.assignments)
     constant = {name: counts.at_start(name) for name in draft.species if name not in changing}
-    assigned = [(n, counts.written_out(v)) for rule in events for n, v in rule.assignments]
+    assigned = [(n, counts.written_out(v)) for event in events for n, v in event.assignments]
     signs = Signs(counts.probe.params | constant, assigned)
     laws = Laws(draft.species, draft.observables, counts.written_out, counts.probe, signs, assumed)
     faults, reactions = Faults(), []
@@ -130,10 +130,14 @@ class _InCounts:
         picks = [over(total([Symbol(name), Number(-m)]), self._unit) for name, m in step.picks]
         return replace(step, law=times(self.molecules(step.law), *picks), picks=())
 
-    def event(self, rule: Rule) -> Rule:
-        assignments = tuple((name, self._assigned(name, value)) for name, value in rule.assignments)
-        priority = None if rule.priority is None else self.value(rule.priority)
-        return replace(rule, when=self.value(rule.when), assignments=assignments, priority=priority)
+    def event(self, event: ParsedEvent) -> ParsedEvent:
+        assignments = tuple(
+            (name, self._assigned(name, value)) for name, value in event.assignments
+        )
+        priority = None if event.priority is None else self.value(event.priority)
+        return replace(
+            event, when=self.value(event.when), assignments=assignments, priority=priority
+        )
 
     def _assigned(self, name: str, value: Expr) -> Expr:
         if name not in self._draft.species:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import Expr, evaluate, symbols
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import Expr, evaluate, symbols
 from jaxleap.model.ordering import in_dependency_order
 
 
@@ -63,7 +63,7 @@ class Draft:
     observables: dict[str, Expr]
     totals: frozenset[str]
     steps: list[Step]
-    events: list[Rule] = field(default_factory=list)
+    events: list[ParsedEvent] = field(default_factory=list)
     units: frozenset[float | None] = frozenset()
 
     @cached_property

@@ -12,7 +12,7 @@ import numpy as np
 from jaxleap.formats.algebra import ZERO
 from jaxleap.formats.probe import Probe, Values
 from jaxleap.formats.signs import Signs
-from jaxleap.model.expression import (
+from jaxleap.model.expressions.tree import (
     TIME,
     Call,
     Expr,

@@ -12,7 +12,7 @@ from jaxleap.formats.draft import Draft
 from jaxleap.formats.faults import Assumptions
 from jaxleap.formats.lookalikes import refuse_other_text
 from jaxleap.formats.text import read_text
-from jaxleap.model.expression import too_large
+from jaxleap.model.expressions.tree import too_large
 from jaxleap.model.model import Model
 
 

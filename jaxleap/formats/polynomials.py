@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
-from jaxleap.model.expression import Call, Expr, Number
+from jaxleap.model.expressions.tree import Call, Expr, Number
 
 # Coefficients by monomial. A monomial lists its variables by number, each as often as its power.
 Polynomial = dict[tuple[int, ...], float]

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxleap.formats.signs import TINY
-from jaxleap.model.expression import Call, Expr, evaluate, symbols
+from jaxleap.model.expressions.tree import Call, Expr, evaluate, symbols
 
 _STATES = 1024
 _SHARE_OF_ZEROS = 0.25

@@ -8,7 +8,7 @@ from jaxleap.formats.algebra import ZERO, factors, negated, product, terms, time
 from jaxleap.formats.draft import Direction, Step, names_behind
 from jaxleap.formats.faults import Assumption
 from jaxleap.formats.probe import Probe
-from jaxleap.model.expression import Call, Expr, Number, Symbol, call
+from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, call
 
 _MARKED_IRREVERSIBLE = Assumption(
     "The law is a net rate that can turn negative, so the reaction also runs backwards, although "

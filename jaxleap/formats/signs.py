@@ -26,8 +26,8 @@ from jaxleap.formats.algebra import (
     total,
 )
 from jaxleap.formats.polynomials import Expander
-from jaxleap.model.expression import LOGICAL, Call, Expr, Number, Symbol, apply, call, symbols
-from jaxleap.model.operations import MARKERS
+from jaxleap.model.expressions.operations import MARKERS
+from jaxleap.model.expressions.tree import LOGICAL, Call, Expr, Number, Symbol, apply, call, symbols
 from jaxleap.model.values import MAX_COUNT
 
 

@@ -20,7 +20,7 @@ from jaxleap.methods.leaping import LeapingMethod
 from jaxleap.methods.next_reaction import NextReaction
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Kind, Method, Mode
-from jaxleap.model.kinetics import Kinetics, Scalar
+from jaxleap.model.dynamics.kinetics import Kinetics, Scalar
 from jaxleap.random.stream import Key, Stream, threefry
 from jaxleap.results.records import Stats
 

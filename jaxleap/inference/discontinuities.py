@@ -6,11 +6,11 @@ from jaxtyping import Array
 
 from jaxleap.ensemble.request import Request
 from jaxleap.inference.sampling import Parameter
-from jaxleap.model.expression import Call, Expr, nodes, symbols
+from jaxleap.model.dynamics.kinetics import law_value
+from jaxleap.model.expressions.operations import COMPARISONS
+from jaxleap.model.expressions.tree import Call, Expr, nodes, symbols
 from jaxleap.model.function import FunctionUse
-from jaxleap.model.kinetics import law_value
 from jaxleap.model.model import Model
-from jaxleap.model.operations import COMPARISONS
 from jaxleap.xla.jaxprs import Operation, Value, flatten
 
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem"}
@@ -24,7 +24,7 @@ def discontinuity(request: Request, parameters: list[Parameter]) -> str | None:
     network = request.model._network
     laws = [c.rate if c.rate is not None else c.propensity for c in network.channels]
     calls = [c for c in nodes(*(e for e in laws if isinstance(e, Expr))) if isinstance(c, Call)]
-    in_events = [e for r in network.rules for e in r.expressions]
+    in_events = [e for r in network.events for e in r.expressions]
     uses = {
         "an event": [*symbols(*in_events), *network.assigned_parameters],
         "a saved observable (save=[...] can leave that out)": symbols(

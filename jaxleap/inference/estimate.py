@@ -15,7 +15,7 @@ from jaxleap.inference.estimator import Estimator
 from jaxleap.inference.expectation import read_problem
 from jaxleap.inference.sampling import Statistic
 from jaxleap.methods.protocol import Method
-from jaxleap.model.expression import symbols
+from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.model import Model
 from jaxleap.model.start import with_definitions
 from jaxleap.model.values import as_mapping

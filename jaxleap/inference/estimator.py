@@ -10,7 +10,7 @@ from jaxleap.inference.discontinuities import discontinuity
 from jaxleap.inference.finite_difference import finite_differences
 from jaxleap.inference.likelihood_ratio import likelihood_ratios
 from jaxleap.inference.sampling import Parameter, Statistic
-from jaxleap.model.expression import symbols
+from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.values import check_between, is_traced
 from jaxleap.results.solution import Solution
 

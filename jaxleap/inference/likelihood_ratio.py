@@ -15,7 +15,7 @@ from jaxleap.ensemble.request import Request
 from jaxleap.inference.sampling import Parameter, Statistic, per_trajectory, run, samples
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Method
-from jaxleap.model.kinetics import Rates, Scalar
+from jaxleap.model.dynamics.kinetics import Rates, Scalar
 from jaxleap.random.choice import choose
 
 Score = Float[Array, " parameters"]

@@ -12,8 +12,8 @@ from jaxleap.methods.now import Now, Step
 from jaxleap.methods.post_leap import PathMethod
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
-from jaxleap.model.kinetics import Counts, Rates, Scalar
-from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.values import check_whole
 from jaxleap.random.choice import race
 from jaxleap.xla.arrays import select

@@ -6,8 +6,8 @@ from jax import lax
 from jaxleap.methods.leaping import LeapState
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.pre_leap import CaoMethod
-from jaxleap.model.kinetics import Counts, Scalar
-from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.random.counts import poisson_or_binomial
 from jaxleap.xla.arrays import rows_of
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int
 from jaxleap.methods.grouped import Sums, groups_of
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import LEAP_COST, Kind, Method, Mode, passes_saves
-from jaxleap.model.kinetics import Kinetics
-from jaxleap.model.stoichiometry import only_if, stoichiometry
+from jaxleap.model.dynamics.kinetics import Kinetics
+from jaxleap.model.dynamics.stoichiometry import only_if, stoichiometry
 from jaxleap.random.choice import choose
 from jaxleap.xla.functions import log
 

@@ -20,10 +20,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods.now import Now
-from jaxleap.model.kinetics import Scalar
-from jaxleap.model.mass_action import mass_action
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.dynamics.mass_action import mass_action
+from jaxleap.model.dynamics.stoichiometry import Jump
 from jaxleap.model.network import Network
-from jaxleap.model.stoichiometry import Jump
 from jaxleap.random.choice import choose, convenient_size, locate
 from jaxleap.xla.arrays import rows_of
 from jaxleap.xla.cpu import weighted_rows

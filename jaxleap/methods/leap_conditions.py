@@ -6,10 +6,10 @@ from jaxtyping import Array, Bool
 
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, Sensitivity, dependence
-from jaxleap.model import triggers
-from jaxleap.model.kinetics import Counts, Rates, Scalar
-from jaxleap.model.mass_action import mass_action
-from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.model.dynamics import triggers
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.mass_action import mass_action
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.xla.arrays import rows_of, with_entries
 
 _EVENT_MARGIN = 4  # Standard deviations.

@@ -18,7 +18,7 @@ from jaxleap.methods.direct import Direct
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import LEAP_COST, Kind, Method, Mode
 from jaxleap.methods.stored_paths import StoredPaths
-from jaxleap.model.kinetics import Kinetics, Scalar
+from jaxleap.model.dynamics.kinetics import Kinetics, Scalar
 from jaxleap.model.values import check_between
 
 # What a trajectory is doing. The first three index its method's modes.

@@ -8,7 +8,7 @@ from jaxtyping import Array, Int
 
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Method, passes_saves
-from jaxleap.model.kinetics import Rates
+from jaxleap.model.dynamics.kinetics import Rates
 from jaxleap.random.choice import race
 from jaxleap.xla.functions import log
 

@@ -8,9 +8,9 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxleap.model.conditions import conditions
-from jaxleap.model.kinetics import Counts, Kinetics, Rates, Scalar
-from jaxleap.model.stoichiometry import Jump, only_if, stoichiometry
+from jaxleap.model.dynamics.conditions import conditions
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
+from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.random import counts
 from jaxleap.random.stream import Stream
 from jaxleap.xla.functions import log
@@ -99,7 +99,7 @@ class Now:
     def allows(self, change: Counts) -> Bool[Array, ""]:
         """Whether `change` leaves no count negative and jumps over no event's condition."""
         allowed = (self.x + change >= 0).all()
-        if self._kinetics.network.rules:
+        if self._kinetics.network.events:
             before = conditions(self._kinetics, self.x, self.t)
             allowed &= (conditions(self._kinetics, self.x + change, self.t) <= before).all()
         return allowed

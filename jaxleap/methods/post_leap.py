@@ -19,7 +19,7 @@ from jaxleap.methods.now import Now, RateBounds, Step
 from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.methods.stored_paths import StoredPaths
-from jaxleap.model.kinetics import Counts, Scalar
+from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.values import check_between, check_whole
 from jaxleap.names import ByName
 from jaxleap.random.choice import Race, race

@@ -9,8 +9,8 @@ from jaxleap.methods import leap_conditions
 from jaxleap.methods.leaping import Choice, LeapingMethod, LeapState, next_phase
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.sensitivity import Sensitivity
-from jaxleap.model.kinetics import Counts, Rates, Scalar
-from jaxleap.model.stoichiometry import stoichiometry
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.values import check_between, check_whole
 from jaxleap.random.choice import choose
 

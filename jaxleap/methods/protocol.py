@@ -9,7 +9,7 @@ import equinox as eqx
 from jaxtyping import Array, Int, PyTree
 
 from jaxleap.methods.now import Now, Step
-from jaxleap.model.kinetics import Kinetics, Scalar
+from jaxleap.model.dynamics.kinetics import Kinetics, Scalar
 
 Function = TypeVar("Function", bound=Callable[..., Step])
 

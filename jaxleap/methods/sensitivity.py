@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleap.methods.now import Now
-from jaxleap.model.kinetics import Counts, Rates
+from jaxleap.model.dynamics.kinetics import Counts, Rates
+from jaxleap.model.dynamics.sparse import Sparse
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
-from jaxleap.model.sparse import Sparse
-from jaxleap.model.stoichiometry import stoichiometry
 from jaxleap.xla.arrays import rows_of
 
 # A propensity that would fire this seldom over the whole run sets no limit on a leap.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleap.model.kinetics import Rates
+from jaxleap.model.dynamics.kinetics import Rates
 from jaxleap.random.counts import poisson_or_binomial
 from jaxleap.xla.functions import log, one_minus_exp
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import (
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import (
     LOGICAL,
     TIME,
     Call,
@@ -38,7 +38,7 @@ class Builder:
         initial: Mapping[str, Any],
         params: Mapping[str, Any],
         observables: Mapping[str, Expr],
-        rules: Sequence[Rule],
+        events: Sequence[ParsedEvent],
     ) -> None:
         reacting = [name for c in channels for name, _ in c.reactants + c.products]
         self.species = tuple(dict.fromkeys([*initial, *reacting]))
@@ -56,7 +56,7 @@ class Builder:
             self.parameters,
             tuple(map(self.resolve_channel, channels or [_NOTHING])),
             {name: self.inlined[name] for name in observables},
-            tuple(map(self.resolve_rule, rules)),
+            tuple(map(self.resolve_event, events)),
             self.resolve_definitions({**params, **initial}),
         )
         check_spelling(self.network, initial, self.used)
@@ -101,14 +101,14 @@ class Builder:
             )
         return rate
 
-    def resolve_rule(self, rule: Rule) -> Rule:
-        where = f"the event '{rule}'"
-        when = self.resolve(rule.when, where)
+    def resolve_event(self, event: ParsedEvent) -> ParsedEvent:
+        where = f"the event '{event}'"
+        when = self.resolve(event.when, where)
         if not isinstance(when, Call | Number) or (
             isinstance(when, Call) and when.op not in (*LOGICAL, "if")
         ):
             raise ModelError(f"The condition of {where} must be a comparison, as in 't >= 50'.")
-        for name, value in rule.assignments:
+        for name, value in event.assignments:
             if self.kinds.get(name) not in ("species", "parameter"):
                 raise ModelError(
                     f"{name!r} in {where} is no species or parameter. "
@@ -118,9 +118,9 @@ class Builder:
             if self.kinds[name] == "species" and isinstance(value, Number):
                 checked_count(value.value, f"The count of {name!r} in {where}")
             self.used.add(name)
-        assignments = tuple((name, self.resolve(v, where)) for name, v in rule.assignments)
-        priority = None if rule.priority is None else self.resolve(rule.priority, where)
-        return replace(rule, when=when, assignments=assignments, priority=priority)
+        assignments = tuple((name, self.resolve(v, where)) for name, v in event.assignments)
+        priority = None if event.priority is None else self.resolve(event.priority, where)
+        return replace(event, when=when, assignments=assignments, priority=priority)
 
     def resolve_definitions(self, given: Mapping[str, Any]) -> dict[str, Expr]:
         definitions = {

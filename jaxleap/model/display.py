@@ -2,32 +2,35 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxleap.model import start
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import Expr, Symbol, call
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.syntax import render
+from jaxleap.model.expressions.tree import Expr, Symbol, call
 from jaxleap.model.function import FunctionUse
+from jaxleap.model.network import Network
 from jaxleap.model.reaction import Channel
-from jaxleap.model.syntax import render
 from jaxleap.model.values import is_traced
 from jaxleap.page import MAX_ROWS, Page, Table, counted
 
-if TYPE_CHECKING:
-    from jaxleap.model.model import Model
+Item = TypeVar("Item")
 
-_LONGEST_CELL = 300
+_MAX_CELL_LENGTH = 300
 
 
-def model_page(model: "Model", whole: bool = False) -> Page:
+def model_page(
+    network: Network, given: Mapping[str, Array], rates: Array, whole: bool = False
+) -> Page:
     """Long tables and expressions are cut short, unless `whole`."""
-    network, known = model._network, _known_values(model)
+    known = _known_values(network, given)
 
-    def table(header: list[str], items: Sequence[Any], row: Callable[[Any], list[str]]) -> Table:
+    def table(header: list[str], items: Sequence[Item], row: Callable[[Item], list[str]]) -> Table:
         if whole:
             return Table(header, list(map(row, items)))
         rows = [list(map(_shortened, row(item))) for item in items[:MAX_ROWS]]
@@ -35,7 +38,7 @@ def model_page(model: "Model", whole: bool = False) -> Page:
 
     def reaction(channel: Channel) -> list[str]:
         name = f"{channel.name}: " if channel.name else ""
-        return [name + channel.equation, _propensity(model, channel)]
+        return [name + channel.equation, _propensity(network, rates, channel)]
 
     def value(name: str) -> list[str]:
         definition = network.definitions.get(name)
@@ -48,29 +51,29 @@ def model_page(model: "Model", whole: bool = False) -> Page:
         table(["Species", "Initial count"], network.species, value),
         table(["Parameter", "Value"], network.parameters, value),
         table(["Observable", "Value"], list(observables), lambda n: [n, render(observables[n])]),
-        table(["Event"], network.rules, lambda rule: [_event(rule)]),
+        table(["Event"], network.events, lambda event: [_event(event)]),
     ]
     species = counted(len(network.species), "species", "species")
     return Page(f"Model of {species} and {counted(len(network.channels), 'reaction')}", (), tables)
 
 
-def _event(rule: Rule) -> str:
-    return str(rule) if rule.priority is None else f"{rule} (priority {render(rule.priority)})"
+def _event(event: ParsedEvent) -> str:
+    return str(event) if event.priority is None else f"{event} (priority {render(event.priority)})"
 
 
-def _propensity(model: "Model", channel: Channel) -> str:
+def _propensity(network: Network, rates: Array, channel: Channel) -> str:
     law: Any = channel.propensity
     if isinstance(law, FunctionUse):
         return f"a function of ({', '.join([*law.species, 'params', *['t'] * law.timed])})"
-    return render(law if channel.rate is None else _mass_action(model, channel))
+    return render(law if channel.rate is None else _mass_action(network, rates, channel))
 
 
-def _mass_action(model: "Model", channel: Channel) -> Expr:
+def _mass_action(network: Network, rates: Array, channel: Channel) -> Expr:
     rate = channel.rate
     if not isinstance(rate, Expr):
-        index = rate - len(model._network.parameters)
-        known = _is_concrete(model._rates) and np.ndim(model._rates) > 0
-        rate = Symbol(_number(np.asarray(model._rates)[..., index] if known else model._rates))
+        index = rate - len(network.parameters)
+        known = _is_concrete(rates) and np.ndim(rates) > 0
+        rate = Symbol(_number(np.asarray(rates)[..., index] if known else rates))
     factors = [
         call("add", Symbol(name), -taken) if taken else Symbol(name)
         for name, order in channel.reactants
@@ -81,10 +84,10 @@ def _mass_action(model: "Model", channel: Channel) -> Expr:
     return product if orderings == 1 else call("div", product, orderings)
 
 
-def _known_values(model: "Model") -> Mapping[str, Any]:
-    if all(map(_is_concrete, model._given.values())):
-        return start.with_definitions(model._network, jax.tree.map(np.asarray, model._given))
-    return model._given
+def _known_values(network: Network, given: Mapping[str, Array]) -> Mapping[str, Array]:
+    if all(map(_is_concrete, given.values())):
+        return start.with_definitions(network, jax.tree.map(np.asarray, given))
+    return given
 
 
 def _is_concrete(value: Any) -> bool:
@@ -104,4 +107,4 @@ def _number(value: Any) -> str:
 
 
 def _shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_CELL else f"{text[:_LONGEST_CELL]} ..."
+    return text if len(text) <= _MAX_CELL_LENGTH else f"{text[:_MAX_CELL_LENGTH]} ..."

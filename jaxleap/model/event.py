@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import Expr, Number
-from jaxleap.model.syntax import render
+from jaxleap.model.expressions.syntax import render
+from jaxleap.model.expressions.tree import Expr, Number
 from jaxleap.model.values import as_expression, as_mapping, as_scalar, is_traced
 
 
 @dataclass(frozen=True)
-class Rule:
+class ParsedEvent:
     """What an event does. The last four fields are SBML's options."""
 
     when: Expr
@@ -51,7 +51,7 @@ class Event:
         ```
     """
 
-    __slots__ = ("_rule",)
+    __slots__ = ("_parsed",)
 
     def __init__(
         self, when: str, set: Mapping[str, float | str] | None = None, *, stop: bool = False
@@ -61,16 +61,16 @@ class Event:
         if not values and not stop:
             raise ModelError(f"The event {when!r} does nothing. Give it set={{...}} or stop=True.")
         assignments = tuple((name, _read_value(value, name)) for name, value in values.items())
-        self._rule = Rule(condition, assignments, bool(stop))
+        self._parsed = ParsedEvent(condition, assignments, bool(stop))
 
     def __repr__(self) -> str:
-        return f"Event({self._rule})"
+        return f"Event({self._parsed})"
 
 
-def event_from(rule: Rule) -> Event:
+def event_from(parsed: ParsedEvent) -> Event:
     """An event from its parts, for file readers."""
     event = object.__new__(Event)
-    event._rule = rule
+    event._parsed = parsed
     return event
 
 

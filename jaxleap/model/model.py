@@ -12,17 +12,18 @@ from jaxtyping import Array, Float
 from jaxleap.errors import ModelError
 from jaxleap.model import display, start
 from jaxleap.model.build import Builder
+from jaxleap.model.dynamics.kinetics import law_value
+from jaxleap.model.dynamics.mass_action import mass_action
+from jaxleap.model.dynamics.sparse import placed
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.event import Event
-from jaxleap.model.expression import Expr
+from jaxleap.model.expressions.tree import Expr
 from jaxleap.model.function import Packed
-from jaxleap.model.kinetics import law_value
-from jaxleap.model.mass_action import mass_action
 from jaxleap.model.network import Network
 from jaxleap.model.reaction import Reaction
-from jaxleap.model.sparse import placed
-from jaxleap.model.stoichiometry import stoichiometry
 from jaxleap.model.values import as_expression, as_mapping, as_scalar, is_traced
 from jaxleap.names import Named
+from jaxleap.page import Page
 
 
 class Model(eqx.Module):
@@ -73,7 +74,7 @@ class Model(eqx.Module):
                 name: as_expression(value, f"The observable {name!r}")
                 for name, value in as_mapping(observables, "`observables`").items()
             },
-            [event._rule for event in _list_of(Event, events)],
+            [event._parsed for event in _list_of(Event, events)],
         )
         network = built.network
         given = dict.fromkeys(network.species, 0) | counts | constants
@@ -115,10 +116,13 @@ class Model(eqx.Module):
         return hash(self._network)
 
     def __repr__(self) -> str:
-        return display.model_page(self).text()
+        return self._page().text()
 
     def _repr_html_(self) -> str:
-        return display.model_page(self).html()
+        return self._page().html()
+
+    def _page(self, whole: bool = False) -> Page:
+        return display.model_page(self._network, self._given, self._rates, whole)
 
     def drift(self, t: Any, x: Any, args: Any = None) -> Any:
         """The reaction rate equations' right-hand side, for SciPy or Diffrax.

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import Expr, evaluate, symbols, uses_time
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import Expr, evaluate, symbols, uses_time
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.reaction import Channel
 from jaxleap.names import index_of
@@ -26,7 +26,7 @@ class Network:
     parameters: tuple[str, ...]
     channels: tuple[Channel, ...]
     observables: dict[str, Expr]
-    rules: tuple[Rule, ...]
+    events: tuple[ParsedEvent, ...]
     definitions: dict[str, Expr]
 
     @cached_property
@@ -63,7 +63,7 @@ class Network:
     @cached_property
     def assigned_parameters(self) -> tuple[str, ...]:
         """The parameters that events change."""
-        targets = {name for rule in self.rules for name, _ in rule.assignments}
+        targets = {name for event in self.events for name, _ in event.assignments}
         return tuple(name for name in self.parameters if name in targets)
 
     def species_in(self, law: Any) -> list[int]:

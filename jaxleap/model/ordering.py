@@ -4,7 +4,7 @@ import graphlib
 from collections.abc import Mapping
 
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import Expr, symbols
+from jaxleap.model.expressions.tree import Expr, symbols
 
 
 def in_dependency_order(definitions: Mapping[str, Expr]) -> list[str]:

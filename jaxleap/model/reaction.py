@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import Expr, Number
-from jaxleap.model.syntax import NAME
+from jaxleap.model.expressions.syntax import NAME
+from jaxleap.model.expressions.tree import Expr, Number
 from jaxleap.model.values import as_expression, as_scalar, is_traced
 
 Side = tuple[tuple[str, int], ...]

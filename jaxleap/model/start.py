@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import Expr, evaluate, symbols
-from jaxleap.model.mass_action import mass_action
+from jaxleap.model.dynamics.mass_action import mass_action
+from jaxleap.model.expressions.syntax import render
+from jaxleap.model.expressions.tree import Expr, evaluate, symbols
 from jaxleap.model.network import Network
-from jaxleap.model.syntax import render
 from jaxleap.model.values import checked_count, checked_parameter, is_traced
 
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import Expr
-from jaxleap.model.syntax import parse
+from jaxleap.model.expressions.syntax import parse
+from jaxleap.model.expressions.tree import Expr
 
 MAX_COUNT = 2**53
 

@@ -28,7 +28,7 @@ def solution_dataset(solution: Trajectories) -> "xarray.Dataset":
     }
     coords["time"] = (dims, _times_of_each(solution)) if ts is None else ts
     coords["status"] = (dims[:-1], np.asarray(solution.status))
-    if any(rule.stop for rule in solution._origin.network.rules):
+    if any(event.stop for event in solution._origin.network.events):
         coords["stop_time"] = (dims[:-1], np.asarray(solution.stop_time))
     variables = {
         label: (dims, _nan_where_failed(solution, name), {"long_name": name})

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float
 from jaxleap.digest import digest
 from jaxleap.ensemble.request import Request
 from jaxleap.methods.protocol import Method
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import Expr, Symbol, fold
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import Expr, Symbol, fold
 from jaxleap.model.function import FunctionUse, behaviour_of
 from jaxleap.model.model import Model
 from jaxleap.model.reaction import Channel
@@ -55,7 +55,7 @@ def _model(model: Model) -> dict[str, object]:
         "reactions": [_reaction(model, channel) for channel in network.channels],
         "observables": _formulas(network.observables),
         "definitions": _formulas(network.definitions),
-        "events": list(map(_event, network.rules)),
+        "events": list(map(_event, network.events)),
     }
 
 
@@ -70,15 +70,15 @@ def _reaction(model: Model, channel: Channel) -> list[object]:
     return [*sides, "rate", float(model._rates[channel.rate - len(model._network.parameters)])]
 
 
-def _event(rule: Rule) -> dict[str, object]:
+def _event(event: ParsedEvent) -> dict[str, object]:
     return {
-        "when": _formula(rule.when),
-        "set": _formulas(dict(rule.assignments)),
-        "stop": bool(rule.stop),
-        "fires at start": bool(rule.fires_at_start),
-        "persistent": bool(rule.persistent),
-        "values from trigger": bool(rule.values_from_trigger),
-        **({} if rule.priority is None else {"priority": _formula(rule.priority)}),
+        "when": _formula(event.when),
+        "set": _formulas(dict(event.assignments)),
+        "stop": bool(event.stop),
+        "fires at start": bool(event.fires_at_start),
+        "persistent": bool(event.persistent),
+        "values from trigger": bool(event.values_from_trigger),
+        **({} if event.priority is None else {"priority": _formula(event.priority)}),
     }
 
 

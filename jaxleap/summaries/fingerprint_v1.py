@@ -16,8 +16,8 @@ from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
 from jaxleap.digest import nested_programs
 from jaxleap.ensemble.request import Request
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import (
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import (
     Call,
     Expr,
     Number,
@@ -139,8 +139,8 @@ def _structure(request: Request) -> str:
     ]
     observables = [(name, _text(value)) for name, value in network.observables.items()]
     events = [
-        (_event(rule), rule.fires_at_start, rule.persistent, rule.values_from_trigger)
-        for _, rule in sorted(zip(priorities, network.rules, strict=True), key=lambda p: -p[0])
+        (_event(event), event.fires_at_start, event.persistent, event.values_from_trigger)
+        for _, event in sorted(zip(priorities, network.events, strict=True), key=lambda p: -p[0])
     ]
     return repr((network.species, channels, observables, events))
 
@@ -149,8 +149,8 @@ def _priorities(request: Request) -> list[float] | None:
     """Version 1 knew only constant priorities, as the order of the events. None if one varies."""
     network, found = request.model._network, []
     changing = {*network.species, *network.assigned_parameters}
-    for rule in network.rules:
-        priority = Number(-np.inf) if rule.priority is None else rule.priority
+    for event in network.events:
+        priority = Number(-np.inf) if event.priority is None else event.priority
         if uses_time(priority) or changing.intersection(symbols(priority)):
             return None
         value = np.unique(evaluate(priority, request.values))
@@ -172,9 +172,9 @@ def _law(law: object) -> object:
     return _text(law) if isinstance(law, Expr) else "f" if isinstance(law, FunctionUse) else law
 
 
-def _event(rule: Rule) -> str:
-    actions = [f"{name} = {_text(value)}" for name, value in rule.assignments]
-    return f"when {_text(rule.when)}: {', '.join(actions + ['stop'] * rule.stop)}"
+def _event(event: ParsedEvent) -> str:
+    actions = [f"{name} = {_text(value)}" for name, value in event.assignments]
+    return f"when {_text(event.when)}: {', '.join(actions + ['stop'] * event.stop)}"
 
 
 _OR, _AND, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(8)
@@ -277,7 +277,7 @@ def _unseen_in_model(request: Request, programs: list[ClosedJaxpr]) -> Iterator[
         yield "the order of events of equal priority"
     network = request.model._network
     laws = [law for c in network.channels for law in (c.rate, c.propensity)]
-    events = [part for r in network.rules for part in (r.when, *dict(r.assignments).values())]
+    events = [part for r in network.events for part in (r.when, *dict(r.assignments).values())]
     formulas = [f for f in (*laws, *events, *network.observables.values()) if isinstance(f, Expr)]
     numbers = [node.value for node in nodes(*formulas) if isinstance(node, Number)]
     if any(1e15 < abs(value) <= 2**53 and float(f"{value:.15g}") != value for value in numbers):

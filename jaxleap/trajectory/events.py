@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxleap.model.conditions import Truths, conditions, tolerances
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import Call, Expr, Symbol, evaluate, nodes, symbols
-from jaxleap.model.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.conditions import Truths, conditions, tolerances
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import Call, Expr, Symbol, evaluate, nodes, symbols
 from jaxleap.model.network import Network
 from jaxleap.model.values import is_count
 from jaxleap.random.choice import choose
@@ -46,15 +46,15 @@ def start(problem: Problem, state: Trajectory) -> EventState | None:
     """Conditions that hold at the start trigger, unless the run is continued. Then only their
     stops apply."""
     network, zero = problem.network, jnp.zeros((), np.int32)
-    if not network.rules:
+    if not network.events:
         return None
     queues = tuple(
         jnp.zeros((plan.queue_depth, len(plan.captured)), state.x.dtype) if plan.captured else None
         for plan in _assignments(network)
     )
     held, stops = (
-        jnp.asarray([not rule.fires_at_start for rule in network.rules]),
-        np.array([rule.stop for rule in network.rules]),
+        jnp.asarray([not event.fires_at_start for event in network.events]),
+        np.array([event.stop for event in network.events]),
     )
     none, never = jnp.zeros(len(held), np.int32), jnp.full_like(problem.t0, jnp.inf)
     events = EventState(held, held, none, queues, zero, held[0], never)
@@ -119,15 +119,15 @@ def _choose(
 ) -> tuple[Truths, Int[Array, ""]]:
     """The event to execute, and the next turn. The highest priority wins, with ties broken at
     random. Events with no priority then take turns, round and round the list."""
-    rules, waiting = kinetics.network.rules, events.pending > 0
-    places = np.arange(len(rules), dtype=np.int32)
-    line = jnp.where(places >= events.turn, places, places + len(rules))
-    chosen = waiting & (line == jnp.where(waiting, line, 2 * len(rules)).min())
+    listed, waiting = kinetics.network.events, events.pending > 0
+    places = np.arange(len(listed), dtype=np.int32)
+    line = jnp.where(places >= events.turn, places, places + len(listed))
+    chosen = waiting & (line == jnp.where(waiting, line, 2 * len(listed)).min())
     turn = jnp.where(chosen, places + 1, 0).max()
-    ranked = np.array([rule.priority is not None for rule in rules])
+    ranked = np.array([event.priority is not None for event in listed])
     if not ranked.any():
         return chosen, turn
-    stated = [rule.priority or rule.when for rule in rules]
+    stated = [event.priority or event.when for event in listed]
     priorities = jnp.stack(_evaluate(stated, kinetics, x, t))
     contends = waiting & ranked & ~jnp.isnan(priorities)
     highest = contends & (priorities == jnp.where(contends, priorities, -jnp.inf).max())
@@ -139,13 +139,13 @@ def _assign(
     events: EventState, chosen: Truths, kinetics: Kinetics, x: Counts, t: Scalar
 ) -> tuple[Counts, Float[Array, " values"]]:
     network = kinetics.network
-    read = symbols(*(e for rule in network.rules for e in rule.expressions))
+    read = symbols(*(e for event in network.events for e in event.expressions))
     scope = network.named(read, x, kinetics.values)
     new: dict[str, Scalar] = {}
     for i, (plan, queue) in enumerate(zip(_assignments(network), events.queues, strict=True)):
         captured = {} if queue is None else {f"#{j}": value for j, value in enumerate(queue[0])}
         for (name, stated), expression in zip(
-            network.rules[i].assignments, plan.values.values(), strict=True
+            network.events[i].assignments, plan.values.values(), strict=True
         ):
             value = evaluate(expression, scope | captured, t, jnp, exactly=True)
             if name in network.species_index:
@@ -158,13 +158,13 @@ def _assign(
 
 def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) -> EventState:
     """Drop the execution that is done, and those of events that have lost their condition."""
-    persistent = np.array([rule.persistent for rule in network.rules])
+    persistent = np.array([event.persistent for event in network.events])
     pending = jnp.where(events.held | persistent, events.pending - executed, 0)
     queues = tuple(
         None if queue is None else jnp.where(executed[i], jnp.roll(queue, -1, axis=0), queue)
         for i, queue in enumerate(events.queues)
     )
-    stops = (executed & np.array([rule.stop for rule in network.rules])).any()
+    stops = (executed & np.array([event.stop for event in network.events])).any()
     due = ((pending > 0) | events.triggered).any() & ~stops
     return events._replace(
         pending=pending,
@@ -194,25 +194,25 @@ def _with_named(vector: Array, index: dict[str, int], new: dict[str, Scalar]) ->
 
 @lru_cache(maxsize=32)
 def _assignments(network: Network) -> list[_Assignments]:
-    return [_split(rule, network.rules) for rule in network.rules]
+    return [_split(event, network.events) for event in network.events]
 
 
-def _split(rule: Rule, rules: tuple[Rule, ...]) -> _Assignments:
+def _split(event: ParsedEvent, events: tuple[ParsedEvent, ...]) -> _Assignments:
     """Set aside the parts that must be read at the trigger, since another event may change them."""
-    others = [{name for name, _ in other.assignments} for other in rules if other is not rule]
-    disturbers = sum(not targets.isdisjoint(symbols(rule.when)) for targets in others)
-    changing = set().union(*others, dict(rule.assignments) if disturbers else ())
+    others = [{name for name, _ in other.assignments} for other in events if other is not event]
+    disturbers = sum(not targets.isdisjoint(symbols(event.when)) for targets in others)
+    changing = set().union(*others, dict(event.assignments) if disturbers else ())
     captured: list[Expr] = []
 
     def capture(node: Expr) -> Expr:
-        if not rule.values_from_trigger or changing.isdisjoint(symbols(node)) or _is_late(node):
+        if not event.values_from_trigger or changing.isdisjoint(symbols(node)) or _is_late(node):
             return node
         if isinstance(node, Call) and any(map(_is_late, nodes(node))):
             return Call(node.op, tuple(map(capture, node.args)))
         captured.append(node)
         return Symbol(f"#{len(captured) - 1}")
 
-    values = {name: capture(value) for name, value in rule.assignments}
+    values = {name: capture(value) for name, value in event.assignments}
     return _Assignments(values, captured, max(_MIN_QUEUE_DEPTH, disturbers) if disturbers else 1)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods.protocol import Method
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.triggers import has_timed_events
 from jaxleap.model.function import Packed
-from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.network import Network
-from jaxleap.model.triggers import has_timed_events
 from jaxleap.random.stream import Key
 
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.methods.direct import Direct
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import Number, symbols
+from jaxleap.model.dynamics.kinetics import Kinetics, Scalar
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import Number, symbols
 from jaxleap.model.function import Packed
-from jaxleap.model.kinetics import Kinetics, Scalar
 from jaxleap.model.network import Network
 from jaxleap.model.reaction import Channel
 from jaxleap.trajectory import reference
@@ -57,24 +57,26 @@ def unknowable(network: Network) -> list[str]:
     return list(
         dict.fromkeys(
             name
-            for rule in _events_only(network).rules
-            if _reads_counts(network, rule)
-            for name, _ in rule.assignments
+            for event in _events_only(network).events
+            if _reads_counts(network, event)
+            for name, _ in event.assignments
         )
     )
 
 
 @lru_cache(maxsize=32)
 def _events_only(network: Network) -> Network:
-    rules = []
-    for rule in network.rules:
-        assignments = tuple(pair for pair in rule.assignments if pair[0] in network.parameter_index)
-        rule = replace(rule, assignments=assignments, stop=False)
+    events = []
+    for event in network.events:
+        assignments = tuple(
+            pair for pair in event.assignments if pair[0] in network.parameter_index
+        )
+        event = replace(event, assignments=assignments, stop=False)
         # A condition on the counts that holds now is taken to have turned true on the way.
-        fires = rule.fires_at_start or bool(network.species_in(rule.when))
-        rules += [replace(rule, fires_at_start=fires)] if assignments else []
-    return replace(network, channels=(Channel((), (), rate=Number(0.0)),), rules=tuple(rules))
+        fires = event.fires_at_start or bool(network.species_in(event.when))
+        events += [replace(event, fires_at_start=fires)] if assignments else []
+    return replace(network, channels=(Channel((), (), rate=Number(0.0)),), events=tuple(events))
 
 
-def _reads_counts(network: Network, rule: Rule) -> bool:
-    return any(name in network.species_index for name in symbols(*rule.expressions))
+def _reads_counts(network: Network, event: ParsedEvent) -> bool:
+    return any(name in network.species_index for name in symbols(*event.expressions))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxleap.model.kinetics import Scalar
+from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.trajectory.state import Trajectory, Truth, Work
 from jaxleap.xla.arrays import rows_of
 

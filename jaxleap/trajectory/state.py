@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.methods.now import Now
-from jaxleap.model.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory.problem import Problem
 

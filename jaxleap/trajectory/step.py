@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Int
 
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Kind, Mode
-from jaxleap.model.kinetics import Counts, Scalar
-from jaxleap.model.stoichiometry import MAX_DENSE, Jump, only_if
+from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.dynamics.stoichiometry import MAX_DENSE, Jump, only_if
 from jaxleap.trajectory import events
 from jaxleap.trajectory.problem import Problem, max_count, reads_time
 from jaxleap.trajectory.saves import is_at_save
@@ -80,7 +80,7 @@ def actions(problem: Problem) -> list[Action]:
     for i, mode in enumerate(problem.method._modes(problem.kinetics)):
         passes = mode.passes_saves and may_pass
         found.append(Action(partial(_run_mode, i, passes), mode.kind, passes, mode.cost, mode.tier))
-    if problem.network.rules:
+    if problem.network.events:
         found.append(Action(_execute_event, Kind.DECISION, False, _EVENT_COST, 0))
     return found
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 
 from jaxleap.methods.now import Flag, Now, RateBounds
 from jaxleap.methods.protocol import Kind, Mode
-from jaxleap.model import triggers
-from jaxleap.model.conditions import conditions, tolerances
-from jaxleap.model.interval import bounds
-from jaxleap.model.kinetics import Scalar
+from jaxleap.model.dynamics import triggers
+from jaxleap.model.dynamics.conditions import conditions, tolerances
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.expressions.interval import bounds
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.state import Clock, Trajectory, Truth, now_of, resolution_of
 from jaxleap.xla.arrays import select, with_entries

@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxleap as jl
 from jaxleap.model.event import event_from
-from jaxleap.model.syntax import parse
+from jaxleap.model.expressions.syntax import parse
 from jaxleap.summaries.accumulator import Accumulator
 from jaxleap.summaries.checkpoint import VERSION
 
@@ -108,7 +108,7 @@ def loaded(text, name, **options):
 
 def with_priorities():
     ranked = zip(EVENTS, map(parse, ("X / 3", "2")), strict=True)
-    return birth_and_death(events=[event_from(replace(e._rule, priority=p)) for e, p in ranked])
+    return birth_and_death(events=[event_from(replace(e._parsed, priority=p)) for e, p in ranked])
 
 
 def gentle(before, after, eps):

@@ -15,10 +15,10 @@ import pytest
 
 import jaxleap as jl
 from jaxleap.ensemble.request import read_request
-from jaxleap.model.event import Rule, event_from
-from jaxleap.model.expression import Number
+from jaxleap.model.event import ParsedEvent, event_from
+from jaxleap.model.expressions.syntax import parse
+from jaxleap.model.expressions.tree import Number
 from jaxleap.model.function import behaviour_of
-from jaxleap.model.syntax import parse
 from jaxleap.summaries.fingerprint import fingerprint
 from tests.ensemble.stored_runs import birth_and_death, with_propensity, with_table
 from tests.support.data import ROOT
@@ -153,7 +153,7 @@ def test_digests_are_the_same_in_another_process():
 
 
 def test_every_field_of_an_event_is_in_the_digest():
-    rule = Rule(parse("t >= 1"), (("X", Number(1.0)),))
+    event = ParsedEvent(parse("t >= 1"), (("X", Number(1.0)),))
     changes = {
         "when": parse("t >= 1.0000000000000002"),
         "assignments": (("d", Number(1.0)),),
@@ -163,10 +163,10 @@ def test_every_field_of_an_event_is_in_the_digest():
         "values_from_trigger": True,
         "priority": Number(0.0),
     }
-    assert set(changes) == {field.name for field in dataclasses.fields(Rule)}
-    rules = [rule, *(dataclasses.replace(rule, **{k: v}) for k, v in changes.items())]
-    models = [birth_and_death(events=[event_from(rule)]) for rule in rules]
-    assert len({digests(model)["model"] for model in models}) == len(rules)
+    assert set(changes) == {field.name for field in dataclasses.fields(ParsedEvent)}
+    events = [event, *(dataclasses.replace(event, **{k: v}) for k, v in changes.items())]
+    models = [birth_and_death(events=[event_from(event)]) for event in events]
+    assert len({digests(model)["model"] for model in models}) == len(events)
 
 
 def test_models_that_differ_slightly_have_different_digests():

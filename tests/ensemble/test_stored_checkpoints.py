@@ -12,7 +12,7 @@ import pytest
 
 import jaxleap as jl
 from jaxleap.model.event import event_from
-from jaxleap.model.syntax import parse
+from jaxleap.model.expressions.syntax import parse
 from tests.ensemble import stored_runs
 from tests.ensemble.stored_runs import FixedLeap, arguments, birth_and_death, with_table
 
@@ -93,7 +93,7 @@ def test_version_1_knew_priorities_only_as_the_order_of_events(tmp_path):
     def resume(first, second):
         """The stored events, listed the other way round."""
         ranked = zip(stored_runs.EVENTS, map(parse, (first, second)), strict=True)
-        events = [event_from(replace(event._rule, priority=rank)) for event, rank in ranked]
+        events = [event_from(replace(event._parsed, priority=rank)) for event, rank in ranked]
         path, _ = unpack(1, "events", tmp_path)
         model = birth_and_death(events=events if first == second else events[::-1])
         return jl.summarize(**arguments("events") | {"model": model}, checkpoint=path)

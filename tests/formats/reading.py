@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from jaxleap.model.expression import Expr, evaluate
+from jaxleap.model.expressions.tree import Expr, evaluate
 
 
 def drift(model, t=0.0, **counts):

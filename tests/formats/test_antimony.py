@@ -18,7 +18,7 @@ def test_model_with_the_usual_shorthands(load):
     assert (dict(model.params), observed(model, "total", B=1)) == ({"k": 2, "kr": 0.5}, 12)
     assert propensities(model, B=4) == {"S -> A + S": 6, "2 A -> B": 90, "B -> 2 A": 2}
     assert is_mass_action(model)
-    assert [str(rule) for rule in model._network.rules] == ["when t > 5: A = 0"]
+    assert [str(event) for event in model._network.events] == ["when t > 5: A = 0"]
 
 
 def test_species_in_a_compartment_are_concentrations(load):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxleap as jl
 from jaxleap.formats.sbml.library import libsbml
-from jaxleap.model.expression import evaluate
+from jaxleap.model.expressions.tree import evaluate
 from tests.formats.reading import drift, observed, propensities
 from tests.formats.writing import (
     compartment,
@@ -115,7 +115,7 @@ def test_missing_flags_take_the_defaults_of_level_2(load_assuming):
     text = re.sub(rf' ({flags}|exponent|multiplier|scale)\w*="\w+"', "", text)
     model = load_assuming(text, "species 'A' .hasOnlySubstanceUnits, .*default of SBML Level 2")
     assert propensities(model) == {"A -> B": 5, "B -> A": 2}
-    (reset,) = model._network.rules
+    (reset,) = model._network.events
     assert (reset.fires_at_start, reset.persistent, reset.values_from_trigger) == (0, 1, 1)
 
 
@@ -214,7 +214,7 @@ def test_trace_does_not_stop_a_conversion_from_moles(load_assuming):
 )
 def test_amount_that_an_event_assigns_is_rounded(load_assuming, value, scale, assumption, count):
     model = load_assuming(sbml(A, event("time > 1", {"A": value})), assumption, scale=scale)
-    assert evaluate(model._network.rules[0].assignments[0][1], model.initial) == count
+    assert evaluate(model._network.events[0].assignments[0][1], model.initial) == count
 
 
 @pytest.mark.filterwarnings("ignore:.*rounds to 0")

@@ -1,7 +1,7 @@
 import pytest
 
 import jaxleap as jl
-from jaxleap.model.expression import evaluate
+from jaxleap.model.expressions.tree import evaluate
 from jaxleap.model.start import checked, with_definitions
 from tests.formats.reading import drift, observed, propensities
 from tests.formats.writing import (
@@ -42,7 +42,7 @@ def test_amounts_in_moles_are_converted(load):
 
 def test_an_amount_that_only_an_event_states_decides_the_units(load):
     model = load(sbml(species("X", 0), event("time > 1", {"X": "1e-21"}), substanceUnits="mole"))
-    assert evaluate(model._network.rules[0].assignments[0][1], {}) == 602
+    assert evaluate(model._network.events[0].assignments[0][1], {}) == 602
 
 
 def test_rounding_error_leaves_a_count_whole(load):
@@ -131,7 +131,7 @@ def test_stoichiometries_add_up_and_may_be_negative(load):
 def test_events_keep_their_options_and_priorities(load):
     low = event("A < 3", {"A": "9"}, "low", priority="1", initialValue=False, from_trigger=False)
     high = event("time > 1", {"A": "7"}, "high", "0", priority="1 + 1", persistent=False)
-    second, first = load(sbml(A, low, high))._network.rules
+    second, first = load(sbml(A, low, high))._network.events
     options = [(r.fires_at_start, r.persistent, r.values_from_trigger) for r in (first, second)]
     assert (str(first), str(second)) == ("when t > 1: A = 7", "when A < 3: A = 9")
     assert options == [(False, False, True), (True, True, False)]
@@ -141,7 +141,7 @@ def test_events_keep_their_options_and_priorities(load):
 def test_event_reads_and_sets_concentrations(load):
     x = species("X", 1, hasOnlySubstanceUnits=False)
     model = load(sbml(compartment("cell", 4), x, event("X > 2", {"X": "X / 3"})), scale=10)
-    (dilution,) = model._network.rules
+    (dilution,) = model._network.events
     at = [{"X": count, "cell": 4} for count in (80, 81, 100)]
     assert [evaluate(dilution.when, state) for state in at] == [0, 1, 1]
     assert evaluate(dilution.assignments[0][1], at[2]) == 33

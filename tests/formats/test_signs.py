@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from jaxleap.formats.signs import Sign, Signs
-from jaxleap.model.expression import Number, Symbol, call, evaluate
-from jaxleap.model.syntax import render
+from jaxleap.model.expressions.syntax import render
+from jaxleap.model.expressions.tree import Number, Symbol, call, evaluate
 from tests.formats.reading import drift, is_mass_action, propensities
 
 VALUES = "A = 5; B = 3; k = 2; K = 5; half = 0.5; n = 2.5\n"

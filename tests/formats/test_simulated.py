@@ -133,4 +133,4 @@ def test_dsmts_case_reads_the_same_at_both_levels(number):
     state = dict.fromkeys(new.species, 7)
     assert dict(old.initial) == dict(new.initial)
     assert propensities(old, **state) == propensities(new, **state)
-    assert list(map(str, old._network.rules)) == list(map(str, new._network.rules))
+    assert list(map(str, old._network.events)) == list(map(str, new._network.events))

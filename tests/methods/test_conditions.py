@@ -7,7 +7,7 @@ import pytest
 import jaxleap as jl
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.sensitivity import Sensitivity
-from jaxleap.model.kinetics import Kinetics
+from jaxleap.model.dynamics.kinetics import Kinetics
 from tests.support.models import dimer, network
 
 

@@ -6,8 +6,8 @@ import pytest
 from jax import lax
 
 from jaxleap.errors import ModelError
-from jaxleap.model.interval import bounds
-from jaxleap.model.operations import OPERATIONS
+from jaxleap.model.expressions.interval import bounds
+from jaxleap.model.expressions.operations import OPERATIONS
 
 KNOTS = np.array([-3.0, -1.0, 0.5, 0.501, 0.502, 4.0])
 HEIGHTS = np.array([1.0, -2.0, 0.0, 50.0, 0.0, 3.0])

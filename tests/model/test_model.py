@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.model.kinetics import Kinetics
+from jaxleap.model.dynamics.kinetics import Kinetics
 from tests.support.models import dimer, network
 
 
@@ -107,7 +107,7 @@ def test_new_numbers_keep_the_structure_that_compiled_programs_are_cached_by():
 
 @pytest.mark.parametrize("when", ["t == 5", "2 * rate == t", "floor(t / 24) == 3", "t % 24 < 1"])
 def test_conditions_on_time_that_can_be_found(when):
-    assert with_event(when, stop=True)._network.rules[0].stop
+    assert with_event(when, stop=True)._network.events[0].stop
 
 
 REFUSED = {

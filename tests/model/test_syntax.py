@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.model.expression import evaluate
-from jaxleap.model.syntax import parse, render
+from jaxleap.model.expressions.syntax import parse, render
+from jaxleap.model.expressions.tree import evaluate
 
 VALUES = {"a": 7.0, "b": 2.0, "c": 3.0, "lambda": 5.0, "E": 11.0, "gamma": 4.0, "κ": 0.5}
 MEANINGS = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxleap.model.operations import OPERATIONS
+from jaxleap.model.expressions.operations import OPERATIONS
 from jaxleap.xla.cpu import as_native_function, compiler_options
 from tests.xla.running import over_lanes
 

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Float
@@ -108,10 +107,10 @@ class Programs:
             )
             return _paused(batch), _report(ensemble, batch, scheduler.tier_wanted(batch))
 
+        sharding = jax.device_put(np.int32(0), self._device).sharding
+
         def placed(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
-            return jax.ShapeDtypeStruct(
-                like.shape, like.dtype, sharding=SingleDeviceSharding(self._device)
-            )
+            return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=sharding)
 
         arguments = list(self._shapes), _paused(empty), jax.ShapeDtypeStruct((), np.int32)
         lowered = jax.jit(resume, donate_argnums=1, keep_unused=True).lower(

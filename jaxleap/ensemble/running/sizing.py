@@ -8,8 +8,8 @@ import jax
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.errors import ModelError
 from jaxleap.methods.grouped import groups_of
+from jaxleap.model.dynamics.stoichiometry import MAX_DENSE
 from jaxleap.model.network import Network
-from jaxleap.model.stoichiometry import MAX_DENSE
 from jaxleap.trajectory.saves import Columns
 from jaxleap.trajectory.scheduler import Layout
 from jaxleap.xla.batching import Batching

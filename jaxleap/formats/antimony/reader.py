@@ -16,7 +16,7 @@ from jaxleap.formats.faults import Assumptions
 from jaxleap.formats.nesting import Part, check_flattened_size
 from jaxleap.formats.sbml.document import parse_document
 from jaxleap.formats.sbml.reader import read_model
-from jaxleap.model.expression import MAX_DEPTH, MAX_SIZE, too_large
+from jaxleap.model.expressions.tree import MAX_DEPTH, MAX_SIZE, too_large
 
 MAX_OPERATORS = 2_000  # The library crashes on a difference of 10,000 terms.
 # The library takes a second over 1,000 reactions, and a minute over 10,000.

@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection
 from functools import partial
 
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.expression import (
+from jaxleap.model.expressions.syntax import parse
+from jaxleap.model.expressions.tree import (
     LOGICAL,
     TIME,
     Call,
@@ -16,7 +17,6 @@ from jaxleap.model.expression import (
     substitute,
     symbols,
 )
-from jaxleap.model.syntax import parse
 
 _CONSTANTS: dict[str, Expr] = {"_pi": Number(math.pi), "_e": Number(math.e), "time": TIME}
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, over, times, total
-from jaxleap.model.expression import Expr, Symbol, call
+from jaxleap.model.expressions.tree import Expr, Symbol, call
 
 Picks = tuple[tuple[str, int], ...]
 _NAMED_LAW = re.compile(r"(?:(\S+)\*)?([A-Za-z]\w*) ([\w.].*)")

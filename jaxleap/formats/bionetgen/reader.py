@@ -10,7 +10,7 @@ from jaxleap.formats.bionetgen.formulas import Formulas
 from jaxleap.formats.bionetgen.laws import read_law
 from jaxleap.formats.draft import Draft, Step
 from jaxleap.formats.faults import Faults
-from jaxleap.model.expression import Expr, Number, Symbol, substitute, symbols, uses_time
+from jaxleap.model.expressions.tree import Expr, Number, Symbol, substitute, symbols, uses_time
 from jaxleap.model.ordering import in_dependency_order
 
 _NAME = r"([A-Za-z_]\w*)"

@@ -6,17 +6,17 @@ from jaxleap.errors import ModelError
 from jaxleap.formats.faults import Faults
 from jaxleap.formats.sbml.document import label
 from jaxleap.formats.sbml.scope import Scope
-from jaxleap.model.event import Rule
-from jaxleap.model.expression import LOGICAL, Call, Expr, Number, call
+from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.tree import LOGICAL, Call, Expr, Number, call
 
 
-def read_events(model: Any, scope: Scope, faults: Faults) -> list[Rule]:
+def read_events(model: Any, scope: Scope, faults: Faults) -> list[ParsedEvent]:
     events = []
     for event in model.getListOfEvents():
         with faults.about(label(event)):
             if _has_math(event.getTrigger()) and (assignments := _assignments(event, scope)):
                 _check_no_delay(event, scope)
-                events.append(_rule(event, assignments, scope))
+                events.append(_event(event, assignments, scope))
     return events
 
 
@@ -25,9 +25,9 @@ def _has_math(element: Any) -> bool:
     return element is not None and element.isSetMath()
 
 
-def _rule(event: Any, assignments: dict[str, Expr], scope: Scope) -> Rule:
+def _event(event: Any, assignments: dict[str, Expr], scope: Scope) -> ParsedEvent:
     trigger, is_level_2 = event.getTrigger(), event.getLevel() == 2
-    return Rule(
+    return ParsedEvent(
         _as_condition(scope.read(trigger)),
         tuple(assignments.items()),
         fires_at_start=not (is_level_2 or trigger.getInitialValue()),

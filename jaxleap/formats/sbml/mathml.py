@@ -11,7 +11,7 @@ from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, ZERO
 from jaxleap.formats.sbml.library import libsbml
 from jaxleap.formats.sbml.markup import STAND_INS
-from jaxleap.model.expression import (
+from jaxleap.model.expressions.tree import (
     MAX_DEPTH,
     TIME,
     Expr,

@@ -9,7 +9,7 @@ from jaxleap.formats.amounts import is_whole
 from jaxleap.formats.draft import Direction, Step
 from jaxleap.formats.sbml.scope import Scope
 from jaxleap.formats.sbml.units import extent_unit, species_unit
-from jaxleap.model.expression import Expr, Symbol
+from jaxleap.model.expressions.tree import Expr, Symbol
 
 MAX_STOICHIOMETRY = 10**9
 Side = dict[str, float]

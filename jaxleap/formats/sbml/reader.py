@@ -13,7 +13,7 @@ from jaxleap.formats.sbml.reactions import read_reaction
 from jaxleap.formats.sbml.scope import Scope
 from jaxleap.formats.sbml.statements import Statements
 from jaxleap.formats.sbml.units import species_unit
-from jaxleap.model.expression import Expr, Number, symbols
+from jaxleap.model.expressions.tree import Expr, Number, symbols
 
 _UNREAD = Assumption(
     "It has no value, but no reaction or event reads it. What is worked out from it is NaN.",

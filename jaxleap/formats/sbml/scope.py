@@ -9,7 +9,7 @@ from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, ZERO, over, times
 from jaxleap.formats.faults import Assumption
 from jaxleap.formats.sbml.statements import Statements
-from jaxleap.model.expression import (
+from jaxleap.model.expressions.tree import (
     Expr,
     Number,
     Symbol,

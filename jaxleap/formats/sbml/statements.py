@@ -8,7 +8,7 @@ from jaxleap.formats.algebra import ZERO
 from jaxleap.formats.faults import Assumption, Assumptions, Faults
 from jaxleap.formats.sbml.document import label
 from jaxleap.formats.sbml.mathml import MathReader
-from jaxleap.model.expression import TIME, Expr, Number, substitute, symbols
+from jaxleap.model.expressions.tree import TIME, Expr, Number, substitute, symbols
 
 # Some tools write these as plain names, without declaring them.
 _UNDECLARED: dict[str, Expr] = {**dict.fromkeys(("time", "Time", "t"), TIME), "pi": Number(math.pi)}

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxleap.model.expression import Expr, evaluate, hoist_constants, symbols
+from jaxleap.model.dynamics.mass_action import mass_action
+from jaxleap.model.expressions.tree import Expr, evaluate, hoist_constants, symbols
 from jaxleap.model.function import FunctionUse, Packed
-from jaxleap.model.mass_action import mass_action
 from jaxleap.model.network import Network
 from jaxleap.xla.arrays import rows_of, with_entries
 from jaxleap.xla.jaxprs import transformed

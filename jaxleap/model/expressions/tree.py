@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.operations import COMPARISONS, OPERATIONS
+from jaxleap.model.expressions.operations import COMPARISONS, OPERATIONS
 from jaxleap.xla import rounding
 
 MAX_DEPTH = 200

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxleap.model.expression import (
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.expressions.operations import COMPARISONS
+from jaxleap.model.expressions.tree import (
     STEPWISE,
     TIME,
     Call,
@@ -29,9 +31,7 @@ from jaxleap.model.expression import (
     symbols,
     uses_time,
 )
-from jaxleap.model.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.network import Network
-from jaxleap.model.operations import COMPARISONS
 
 Truths = Bool[Array, " events"]
 
@@ -56,7 +56,7 @@ def conditions(
 ) -> Truths:
     """Whether each event's condition holds. `slack` is from `tolerances`."""
     network = kinetics.network
-    stated = [rule.when for rule in network.rules]
+    stated = [event.when for event in network.events]
     scope = network.named(symbols(*stated), x, kinetics.values) | dict(slack or {})
     tests = _with_tolerances(network)[0] if slack else stated
     return jnp.stack([evaluate(test, scope, t, jnp) for test in tests]) != 0
@@ -97,7 +97,7 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
             return call("le" if node.op == "eq" else "gt", call("abs", _difference(*args)), slack)
         return call(node.op, args[0], call("add", args[1], slack))
 
-    return [rewrite(i, rule.when, 1, False) for i, rule in enumerate(network.rules)], found
+    return [rewrite(i, event.when, 1, False) for i, event in enumerate(network.events)], found
 
 
 def _allowance(comparison: Call, sign: int, beside_equality: bool) -> tuple[float, float]:

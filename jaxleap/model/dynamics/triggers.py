@@ -7,18 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxleap.model.expression import TIME, Call, Expr, call, evaluate, nodes, symbols, uses_time
-from jaxleap.model.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.expressions.operations import COMPARISONS
+from jaxleap.model.expressions.tree import (
+    TIME,
+    Call,
+    Expr,
+    call,
+    evaluate,
+    nodes,
+    symbols,
+    uses_time,
+)
 from jaxleap.model.network import Network
-from jaxleap.model.operations import COMPARISONS
-from jaxleap.model.stoichiometry import stoichiometry
 
 # The functions that jump at each whole number, once so much is added to their argument.
 _ROUNDINGS = {"floor": 0, "ceil": 0, "trunc": 0, "round": 0.5}
 
 
 def has_timed_events(network: Network) -> bool:
-    return uses_time(*(rule.when for rule in network.rules))
+    return uses_time(*(event.when for event in network.events))
 
 
 def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
@@ -56,7 +65,7 @@ def _comparisons(*roots: Any) -> list[Call]:
 @lru_cache(maxsize=32)
 def _switch_times(network: Network) -> list[Expr]:
     laws: list[Any] = [network.channels[k].propensity for k in network.timed]
-    calls = nodes(*laws, *(rule.when for rule in network.rules))
+    calls = nodes(*laws, *(event.when for event in network.events))
     return list(dict.fromkeys(filter(None, map(_switch_time, calls))))
 
 
@@ -75,7 +84,7 @@ def _switch_time(node: Expr) -> Expr | None:
 
 @lru_cache(maxsize=32)
 def _gaps(network: Network) -> list[Expr]:
-    calls = [n for n in nodes(*(rule.when for rule in network.rules)) if isinstance(n, Call)]
+    calls = [n for n in nodes(*(event.when for event in network.events)) if isinstance(n, Call)]
     # A jump in a rate is approached as an event is, which spares a cascade of rejected leaps.
     laws = [network.channels[k].propensity for k in network.general]
     calls += [comparison for comparison in _comparisons(*laws) if not uses_time(comparison)]

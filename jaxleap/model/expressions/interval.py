@@ -14,8 +14,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxleap.errors import ModelError
-from jaxleap.model import interval_rules as rules
-from jaxleap.model.interval_rules import Apply, Interval
+from jaxleap.model.expressions import interval_rules as rules
+from jaxleap.model.expressions.interval_rules import Apply, Interval
 from jaxleap.xla import rounding
 from jaxleap.xla.jaxprs import Operation, flatten, is_call_from, scan_operands
 

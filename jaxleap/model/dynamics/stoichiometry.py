@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.network import Network
-from jaxleap.model.sparse import Sparse
 from jaxleap.xla.arrays import rows_of
 
 _MAX_PACKED = 32  # Reactions.

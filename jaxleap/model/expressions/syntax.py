@@ -4,8 +4,17 @@ import re
 from collections.abc import Callable, Mapping
 
 from jaxleap.errors import ModelError
-from jaxleap.model.expression import MAX_DEPTH, Call, Expr, Number, Symbol, call, fold, too_large
-from jaxleap.model.operations import COMPARISONS, INTERNAL
+from jaxleap.model.expressions.operations import COMPARISONS, INTERNAL
+from jaxleap.model.expressions.tree import (
+    MAX_DEPTH,
+    Call,
+    Expr,
+    Number,
+    Symbol,
+    call,
+    fold,
+    too_large,
+)
 
 NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"

@@ -14,7 +14,7 @@ from jaxleap.formats.limits import with_limits
 from jaxleap.formats.probe import Probe
 from jaxleap.formats.reversible import one_way_steps
 from jaxleap.formats.signs import Sign, Signs
-from jaxleap.model.expression import Expr, Number, Symbol, call, symbols, uses_time
+from jaxleap.model.expressions.tree import Expr, Number, Symbol, call, symbols, uses_time
 from jaxleap.model.reaction import MAX_ORDER, Reaction, reaction_between
 
 _BACKWARDS = Assumption(

@@ -1,0 +1,1 @@
+"""Formulas: their trees, their text, their values and their bounds."""
