@@ -136,7 +136,9 @@ def test_plot_writes_a_picture(cli, options, opening):
 
 def test_a_checkpoint_is_resumed_by_its_own_run_alone(cli, monkeypatch):
     first = cli(f"{RUN} --checkpoint totals")
-    monkeypatch.setattr("jaxleap.ensemble.schedule.run_chunk", None)  # Nothing is left to run.
+    monkeypatch.setattr(
+        "jaxleap.ensemble.running.chunks._run_chunk", None
+    )  # Nothing is left to run.
     assert first.status == 0 and cli(f"{RUN} --checkpoint totals") == first
     assert "another run" in cli(f"{RUN} --checkpoint totals --seed 1").err
 
@@ -180,7 +182,7 @@ def test_methods_are_named_in_any_style(cli, given, options, method):
         (f"{RUN} --set A={2**53 + 1}", "2^53"),
         (f"{RUN} k=1", "Unexpected argument"),
         (f"{RUN} --save b", "Did you mean 'B'"),
-        (f"{RUN} --scale 1e-6", "Raise --scale"),
+        (f"{RUN} --scale 1e20", "Pass --scale"),
         (f"{RUN} -o out.xlsx", ".csv or .nc"),
         (f"{RUN} -o absent/out.csv", "no folder"),
         (f"{RUN} -o {'x' * 250}.csv", "too long"),
@@ -194,7 +196,7 @@ def test_methods_are_named_in_any_style(cli, given, options, method):
     ],
 )
 def test_a_slip_is_one_line_before_anything_runs(cli, monkeypatch, line, remedy):
-    monkeypatch.setattr("jaxleap.ensemble.schedule.run_chunk", None)
+    monkeypatch.setattr("jaxleap.ensemble.running.chunks._run_chunk", None)
     status, out, err = cli(line)
     assert status in (1, 2) and out == "" and os.listdir() == ["model.ant"]
     assert err.startswith("Error: ") and err.count("\n") == 1 and remedy in err
@@ -281,7 +283,7 @@ def interrupted(command, once_exists):
 def test_ctrl_c_ends_a_run_cleanly():
     command = [*COMMAND, *RUN.split(), "-n", "2e9", "--checkpoint", "totals"]
     assert interrupted(command, "totals") == (130, "Interrupted.")
-    assert sorted(os.listdir()) == ["cache", "model.ant", "totals"]
+    assert sorted(os.listdir()) == ["model.ant", "totals"]
 
 
 STUCK = """

@@ -125,6 +125,7 @@ def execute(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = messages.show_warning
+            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
             return jaxleap.main(arguments or ["--help"], "jaxleap", standalone_mode=False) or 0
     except click.Abort:
         raise KeyboardInterrupt from None
