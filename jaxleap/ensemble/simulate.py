@@ -14,6 +14,7 @@ from jaxleap.ensemble.inputs import warn_of_unknown_past
 from jaxleap.ensemble.outputs import Results, as_solution, joined
 from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
+from jaxleap.ensemble.running import machines
 from jaxleap.ensemble.running.chunks import run_chunks
 from jaxleap.ensemble.running.resources import available_memory
 from jaxleap.ensemble.running.traced import run_traced
@@ -22,7 +23,6 @@ from jaxleap.methods.auto_leap import AutoLeap
 from jaxleap.methods.protocol import Method
 from jaxleap.model.model import Model
 from jaxleap.results.solution import Solution
-from jaxleap.summaries import machines
 
 DEFAULT_METHOD = AutoLeap()
 

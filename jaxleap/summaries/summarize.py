@@ -14,6 +14,7 @@ from jaxleap.ensemble.inputs import warn_of_unknown_past
 from jaxleap.ensemble.outputs import Results
 from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
+from jaxleap.ensemble.running import machines
 from jaxleap.ensemble.running.chunks import run_chunks
 from jaxleap.ensemble.simulate import DEFAULT_METHOD, failure_error
 from jaxleap.errors import ModelError
@@ -23,7 +24,6 @@ from jaxleap.names import Named
 from jaxleap.results import failure
 from jaxleap.results.records import Histogram, Stats
 from jaxleap.results.summary import Summary
-from jaxleap.summaries import machines
 from jaxleap.summaries.accumulator import TILE, Accumulator, tiles
 from jaxleap.summaries.checkpoint import Checkpoint
 from jaxleap.summaries.histograms import read_bins
