@@ -1,6 +1,9 @@
 """Compiled programs on disk, and compiling only what is needed."""
 
 import os
+import shutil
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -9,6 +12,7 @@ import pytest
 import jaxleap as jl
 from jaxleap.ensemble.running import disk_cache
 from jaxleap.ensemble.running.programs import Programs, programs_for
+from tests.support.data import ROOT
 from tests.support.models import immigration_death
 
 MODEL = immigration_death(5.0, 1.0, 0)
@@ -92,3 +96,15 @@ def test_leaps_are_compiled_once_wanted_and_change_no_trajectory(own_cache, comp
     assert tiers == [1] and (mixed[:8] == exact[:8]).all()
     tiers, again = compiles(method=jl.AutoLeap(), **births)
     assert not tiers and (again == mixed).all()
+
+
+def test_a_change_anywhere_in_the_source_is_another_key(tmp_path):
+    def source_digest():
+        code = "from jaxleap.ensemble.running import disk_cache as c; print(c._surroundings())"
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
+
+    shutil.copytree(ROOT / "jaxleap", tmp_path / "jaxleap")
+    before = source_digest()
+    with open(tmp_path / "jaxleap" / "methods" / "direct.py", "a") as file:
+        file.write("# Changed.")
+    assert source_digest() != before

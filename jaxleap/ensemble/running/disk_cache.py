@@ -13,6 +13,7 @@ import tempfile
 import time
 from contextlib import suppress
 from functools import cache
+from importlib import resources
 from pathlib import Path
 
 import equinox
@@ -108,7 +109,7 @@ def _user_cache() -> Path:
 def _surroundings() -> tuple[str, ...]:
     """Our own source, the libraries that compile it, and the processor that it is compiled for."""
     source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for path in sorted(Path(str(resources.files("jaxleap"))).rglob("*.py")):
         source.update(path.read_bytes())
     versions = (module.__version__ for module in (jax, jaxlib, equinox, np))  # type: ignore[attr-defined]
     return source.hexdigest(), sys.version, *versions, platform.machine(), _processor()
