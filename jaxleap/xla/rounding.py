@@ -41,15 +41,15 @@ def whole_logarithm(logarithm: Reals, base: float, x: Reals) -> Reals:
 
 
 def with_exact_rounding(program: ClosedJaxpr) -> ClosedJaxpr:
-    """A user's function, with its scalar arithmetic rounded step by step if it has any jump or
+    """A user's function, with its arithmetic rounded step by step if it has any jump or
     difference for that to decide."""
     if not any(equation.primitive.name in _SHARP for equation in equations(program)):
         return program
 
     def replacement(equation: JaxprEqn) -> Callable[..., Array] | None:
         result: Any = equation.outvars[0].aval if equation.primitive.name in _EXACT else None
-        is_scalar = result is not None and not result.shape and result.dtype.kind == "f"
-        return _EXACT[equation.primitive.name] if is_scalar else None
+        is_real = result is not None and result.dtype.kind == "f"
+        return _EXACT[equation.primitive.name] if is_real else None
 
     return rewrite(program, replacement)
 

@@ -24,6 +24,9 @@ PERIODIC = {
     "t - P * floor(t / P) == 0 and t > 0": lambda period: math.floor(END / period),
     "sin(pi * t / P) == 0": lambda period: 1 + math.floor(END / period),
     "3 * t == P": lambda period: 1,
+    "3 * t - 2 * t == P": lambda period: 1,
+    "P - t % P == 2": lambda period: math.floor((END + 2) / period),
+    "t % 3 > 0": lambda period: math.ceil(END / 3),
 }
 
 
@@ -49,6 +52,39 @@ def test_a_periodic_equality_fires_at_its_very_times():
     model = jl.Model([jl.Reaction("0 -> X", 1)], {"X": 0, "D": 0}, events=events)
     sol = jl.simulate(model, [29.999999, 30, 59, 200], key=0, n=20, method=jl.Direct())
     assert (sol["D"] == [0, 1, 1, 3]).all() and (sol.stop_time == 90).all()
+
+
+def test_an_equality_fires_at_the_instant_of_its_solution():
+    events = [jl.Event("t >= 8", {"K": 1}), jl.Event("t % 24 == 8", {"L": "K"})]
+    events += [
+        jl.Event("t % 24 == 5", {"H": "floor(t)"}),
+        jl.Event("t / 2 == 3", {"G": "floor(t)"}),
+    ]
+    model = jl.Model([jl.Reaction("0 -> X", 1)], dict.fromkeys("KLHGX", 0), events=events)
+    sol = jl.simulate(model, [10], key=0, n=20, method=jl.Direct())
+    assert [set(sol[name][:, 0]) for name in "LHG"] == [{1}, {5}, {6}]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_loaded_condition_that_starts_on_its_threshold_fires(tmp_path):
+    path = tmp_path / "model.ant"
+    path.write_text(
+        "species A = 0, B = 0; => X; 1; X = 0\n"
+        "at (time / 60 > 0): A = A + 1\nat (sin(2 * pi * time / 24) > 0): B = B + 1"
+    )
+    whole, continued = (
+        jl.simulate(jl.load(path), [250], key=0, t0=t0, method=jl.Direct()) for t0 in (0, 24)
+    )
+    assert (whole["A"], whole["B"], continued["A"], continued["B"]) == (1, 11, 0, 10)
+
+
+def test_arrays_in_a_propensity_function_divide_as_numpy_s_do():
+    def law(x, params, t):
+        both = jax.numpy.array([x["X"], x["X"]])
+        return 1000 * jax.numpy.floor(both / params["d"]).prod() * (both / 49.0 >= 1).all()
+
+    model = jl.Model([jl.Reaction("0 -> Y", propensity=law)], {"X": 49, "Y": 0}, {"d": 49})
+    assert jl.simulate(model, [1], key=0, n=2, method=jl.Direct())["Y"].min() > 800
 
 
 def test_floors_and_thresholds_are_numpy_s():

@@ -3,6 +3,7 @@
 Rounding makes a function of time flicker about a threshold as it crosses, and lets it pass a value
 without ever equalling it. So a comparison that holds lets go only once it fails by more than its
 rounding error, and an equality holds within that error. Each crossing then fires exactly once.
+An equality that is linear in time holds only from its solution on, so it fires when `>=` would.
 """
 
 from collections.abc import Mapping
@@ -39,6 +40,7 @@ Truths = Bool[Array, " events"]
 _EQUALITY_WIDTH = 8.0
 _HYSTERESIS = 4.0
 _EXCLUSION = 256.0  # In `t % 30 == 0 and t > 0`, the second must rule out all of the first's width.
+_HEADING, _EARLIEST = " heading", " earliest"  # The further symbols of a one-sided equality.
 
 
 class _Tolerance(NamedTuple):
@@ -49,6 +51,7 @@ class _Tolerance(NamedTuple):
     gap: Expr
     base: float
     if_held: float
+    is_one_sided: bool
 
 
 def conditions(
@@ -70,8 +73,13 @@ def tolerances(
     for name, tolerance in _with_tolerances(network)[1].items():
         scope = network.named(symbols(tolerance.gap), x, kinetics.values)
         error = _rounding_error(tolerance.gap, scope, t, resolution)
-        errors = tolerance.base + tolerance.if_held * held[tolerance.event].astype(t.dtype)
-        slack[name] = jnp.where(jnp.isfinite(error), errors * error, 0)
+        error = jnp.where(jnp.isfinite(error), error, 0)
+        hysteresis = tolerance.if_held * held[tolerance.event].astype(t.dtype) * error
+        slack[name] = tolerance.base * error + hysteresis
+        if tolerance.is_one_sided:
+            gap_at = partial(evaluate, tolerance.gap, scope, xp=jnp)
+            slack[name + _HEADING] = jnp.sign(jax.jvp(gap_at, [t], [jnp.ones_like(t)])[1])
+            slack[name + _EARLIEST] = -hysteresis
     return slack
 
 
@@ -88,16 +96,47 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
         is_conjunction = node.op == ("and" if sign > 0 else "or")
         beside_equality |= is_conjunction and any(map(_is_inexact_equality, nodes(node)))
         args = tuple(rewrite(event, arg, inner_sign, beside_equality) for arg in node.args)
-        errors = _allowance(node, sign, beside_equality) if node.op in COMPARISONS else (0, 0)
-        if not any(errors):
+        base, if_held = (
+            _allowance(node, sign, beside_equality) if node.op in COMPARISONS else (0, 0)
+        )
+        if not (base or if_held):
             return Call(node.op, args)
         slack = Symbol(f"#{len(found)}")
-        found[slack.name] = _Tolerance(event, _difference(*node.args), *errors)
+        is_one_sided = base == _EQUALITY_WIDTH and all(map(_is_linear_in_time, node.args))
+        found[slack.name] = _Tolerance(event, _difference(*node.args), base, if_held, is_one_sided)
         if node.op in ("eq", "ne"):
-            return call("le" if node.op == "eq" else "gt", call("abs", _difference(*args)), slack)
+            equal = _nearly_zero(_difference(*args), slack, is_one_sided)
+            return equal if node.op == "eq" else call("not", equal)
         return call(node.op, args[0], call("add", args[1], slack))
 
     return [rewrite(i, event.when, 1, False) for i, event in enumerate(network.events)], found
+
+
+def _nearly_zero(gap: Expr, slack: Symbol, is_one_sided: bool) -> Expr:
+    near = call("le", call("abs", gap), slack)
+    beyond = call("mul", gap, Symbol(slack.name + _HEADING))
+    reached = call("ge", beyond, Symbol(slack.name + _EARLIEST))
+    return call("and", near, reached) if is_one_sided else near
+
+
+def _is_linear_in_time(node: Expr) -> bool:
+    """Or in stretches, each of which includes its start, as in `t % 24` and `floor(t / 24)`."""
+    if not isinstance(node, Call) or not uses_time(node) or node == TIME:
+        return True
+    first, timed = node.args[0], [arg for arg in node.args if uses_time(arg)]
+    if node.op in ("mod", "rem", "floor"):
+        return timed == [first] and _rises_with_time(first)
+    is_scaling = len(timed) == 1 and (node.op == "mul" or (node.op == "div" and timed == [first]))
+    return (node.op in ("add", "neg") or is_scaling) and all(map(_is_linear_in_time, timed))
+
+
+def _rises_with_time(node: Expr) -> bool:
+    """Whether it is time itself, perhaps shifted, or divided by a period."""
+    if node == TIME or not isinstance(node, Call):
+        return node == TIME
+    timed = [arg for arg in node.args if uses_time(arg)]
+    is_kept = node.op == "add" or (node.op == "div" and timed == [node.args[0]])
+    return is_kept and len(timed) == 1 and _rises_with_time(timed[0])
 
 
 def _allowance(comparison: Call, sign: int, beside_equality: bool) -> tuple[float, float]:
@@ -106,7 +145,9 @@ def _allowance(comparison: Call, sign: int, beside_equality: bool) -> tuple[floa
         return 0, 0
     # The sign of the slack that makes the whole condition easier to meet.
     easing = sign if comparison.op in ("lt", "le", "eq") else -sign
-    if_held = 0 if _states_a_time(comparison) else _HYSTERESIS * easing
+    if_held = (
+        0 if _states_a_time(comparison) or _states_a_phase(comparison) else _HYSTERESIS * easing
+    )
     is_strict = sign != 0 and (comparison.op in ("lt", "gt", "ne")) == (sign > 0)
     if beside_equality and is_strict:
         return -_EXCLUSION * easing, if_held
@@ -116,6 +157,14 @@ def _allowance(comparison: Call, sign: int, beside_equality: bool) -> tuple[floa
 def _states_a_time(comparison: Call) -> bool:
     """Steps land exactly on the time that such a comparison states."""
     return [side for side in comparison.args if uses_time(side)] == [TIME]
+
+
+def _states_a_phase(comparison: Call) -> bool:
+    """A remainder of time has no rounding error, so such a comparison can't flicker."""
+    match [side for side in comparison.args if uses_time(side)]:
+        case [Call("mod" | "rem", (dividend, period))]:
+            return dividend == TIME and not uses_time(period)
+    return False
 
 
 def _is_inexact_equality(node: Expr) -> bool:
