@@ -86,7 +86,7 @@ class Checkpoint:
             warnings.warn(
                 f"Resuming {self._path}, whose older format can't confirm "
                 f"{', or '.join(unchecked)}. If you have changed any of that since the run began, "
-                "delete the file and start afresh.",
+                "or are in doubt, delete the file and start afresh.",
                 stacklevel=4,
             )
 
@@ -97,6 +97,8 @@ class Checkpoint:
         has_code |= "model" in different and bool(self._request.model._functions)
         if has_code and software != _SOFTWARE:
             return f" and, if it has Python functions of yours, {software}"
+        if header["version"] == 1 and "model" in different:
+            return ". If the model's file is unchanged, the release that began the run misread it"
         return ""
 
     def write_if_due(self, totals: Accumulator) -> None:

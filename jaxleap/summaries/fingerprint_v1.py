@@ -282,3 +282,11 @@ def _unseen_in_model(request: Request, programs: list[ClosedJaxpr]) -> Iterator[
     numbers = [node.value for node in nodes(*formulas) if isinstance(node, Number)]
     if any(1e15 < abs(value) <= 2**53 and float(f"{value:.15g}") != value for value in numbers):
         yield "the last digit of a 16-digit count in a formula"
+    calls = [node for node in nodes(*formulas) if isinstance(node, Call)]
+    if any(node.op == "guard" and getattr(node.args[0], "op", "") == "gt" for node in calls):
+        yield "that its totals are free of a fault since mended, in `if` on a number"
+    assigned = {name for event in network.events for name, _ in event.assignments}
+    cascades = stated and assigned.intersection(symbols(*(e.when for e in network.events)))
+    resizes = any(node.op == "at_execution" for node in calls)
+    if (cascades and len(network.events) > 2) or (resizes and len(network.events) > 1):
+        yield "that its totals are free of a fault since mended, in events of one instant"

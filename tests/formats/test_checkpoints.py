@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from jaxleap.summaries.fingerprint_v1 import _structure
+from jaxleap.summaries.fingerprint_v1 import _structure, _unseen_in_model
 
 FILES = {
     "a law that may turn negative": "=> X; X * (1 - X / K); X = 10; K = 500",
@@ -45,3 +45,12 @@ def test_version_1_digest_is_kept(load, name):
     model = load(FILES[name])
     request = SimpleNamespace(model=model, values={**model.params, **model.initial})
     assert describe(model, _structure(request)) == DIGESTS[name]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", FILES)
+def test_totals_that_a_mended_fault_may_have_touched_are_called_unconfirmed(load, name):
+    model = load(FILES[name])
+    request = SimpleNamespace(model=model, values={**model.params, **model.initial})
+    is_touched = name in ("a choice in a .net file", "priorities and a resized compartment")
+    assert any("mended" in text for text in _unseen_in_model(request, [])) == is_touched
