@@ -48,6 +48,8 @@ def _run_child(folder, cores, limit):
     command = [sys.executable, "-m", __name__, str(folder), str(cores or 0)]
     # Temporary files go in the folder, so that a child that is killed leaves none behind.
     environment = os.environ | {"TMPDIR": str(folder)}
+    # Stored programs would hide the time that compiling takes.
+    environment["JAXLEAP_CACHE"] = os.environ.get("BENCHMARK_CACHE", "off")
     with open(folder / "log", "w") as log:
         child = subprocess.Popen(command, cwd=ROOT, env=environment, stdout=log, stderr=log)
     try:

@@ -10,6 +10,7 @@ __all__ = [
     "Estimate",
     "Event",
     "FirstReaction",
+    "ImplicitLeap",
     "Method",
     "Model",
     "ModelError",
@@ -37,6 +38,7 @@ _MODULES = {
     "Estimate": "inference.estimate",
     "Event": "model.event",
     "FirstReaction": "methods.first_reaction",
+    "ImplicitLeap": "methods.implicit_leap",
     "Method": "methods.protocol",
     "Model": "model.model",
     "ModelError": "errors",
@@ -67,6 +69,7 @@ if typing.TYPE_CHECKING:
     from jaxleap.methods.binomial_leap import BinomialLeap
     from jaxleap.methods.direct import Direct
     from jaxleap.methods.first_reaction import FirstReaction
+    from jaxleap.methods.implicit_leap import ImplicitLeap
     from jaxleap.methods.next_reaction import NextReaction
     from jaxleap.methods.now import Now
     from jaxleap.methods.post_leap import PostLeap

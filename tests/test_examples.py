@@ -61,6 +61,7 @@ def test_first_passage():
     assert times.mean() == pytest.approx(passage["exact_mean"], abs=SIGMAS * times.std() / n**0.5)
 
 
+@pytest.mark.slow
 def test_the_tour_is_stored_clean_and_runs(tmp_path, monkeypatch):
     tour = nbformat.read(EXAMPLES / "tour.ipynb", as_version=4)
     cells = [cell for cell in tour.cells if cell.cell_type == "code"]

@@ -3,7 +3,7 @@
 Each module has `exact(network, t_end)`, and some have `leaping(network, t_end)`. Setting up
 happens in those calls. They give samplers: `sample(n, seed)` returns every species' count at
 `t_end`, by path and species. `exact` gives one for each setting that may be the fastest, and
-`leaping` gives one that takes `eps` too.
+`leaping` gives one that takes `eps` too. `for_stiff_models` gives one for each approximate method.
 """
 
 import importlib

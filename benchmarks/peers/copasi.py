@@ -26,6 +26,18 @@ def leaping(network, t_end):
     return lambda n, seed, eps: sample({"name": "Stochastic (τ-Leap)", "Epsilon": eps}, n, seed)
 
 
+def for_stiff_models(network, t_end):
+    model = _model(network)
+    methods = {
+        "hybrid": {"name": "Hybrid (LSODA)"},
+        "tau-leap": {"name": "Stochastic (τ-Leap)"},
+        "adaptive": {"name": "Stochastic (Adaptive SSA/τ-Leap)"},
+    }
+    return {
+        name: partial(_sample, model, network, t_end, method) for name, method in methods.items()
+    }
+
+
 def _sample(model, network, t_end, method, n, seed):
     """COPASI seeds itself, as a given seed would make every repeat the same path."""
     course = {

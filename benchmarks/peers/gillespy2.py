@@ -22,15 +22,20 @@ def leaping(network, t_end):
     return lambda n, seed, eps: _sample(solver, network, n, seed, tau_tol=eps)
 
 
+def for_stiff_models(network, t_end):
+    solver = gillespy2.TauHybridCSolver(model=_model(network, t_end, "dynamic"))
+    return {"hybrid": partial(_sample, solver, network)}
+
+
 def _sample(solver, network, n, seed, **options):
     paths = solver.run(number_of_trajectories=n, seed=seed + 1, **options)  # It refuses seed 0.
     return np.array([[path[name][-1] for name in network.initial] for path in paths])
 
 
-def _model(network, t_end):
+def _model(network, t_end, mode="discrete"):
     model = gillespy2.Model()
     for name, count in network.initial.items():
-        model.add_species(gillespy2.Species(name, count, mode="discrete"))
+        model.add_species(gillespy2.Species(name, count, mode=mode))
     for k, reaction in enumerate(network.reactions):
         model.add_parameter(gillespy2.Parameter(f"k{k}", repr(reaction.ordered_rate)))
         model.add_reaction(_reaction(k, reaction))

@@ -7,7 +7,7 @@ import click
 
 from jaxleap.errors import ModelError, suggestion
 
-LEAPING_METHODS = ("AutoLeap", "PostLeap", "PreLeap", "BinomialLeap")
+LEAPING_METHODS = ("AutoLeap", "ImplicitLeap", "PostLeap", "PreLeap", "BinomialLeap")
 METHODS = (*LEAPING_METHODS, "Direct", "NextReaction", "FirstReaction")
 
 

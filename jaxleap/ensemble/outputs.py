@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxleap.ensemble.request import Request, Selection
+from jaxleap.model.dynamics.kinetics import Rates
 from jaxleap.model.expressions.tree import evaluate, symbols
 from jaxleap.results.records import Stats
 from jaxleap.results.solution import Solution
@@ -102,12 +103,16 @@ def _blame_all(ensemble: Ensemble, outcome: Outcome) -> Int[Array, " n"]:
     return jax.vmap(lambda own, end: _blame(ensemble.problem(own), end))(ensemble.each, outcome)
 
 
+def last_rates(problem: Problem, end: Outcome) -> Rates:
+    """The propensities where a trajectory has got to."""
+    kinetics = problem.kinetics if end.values is None else problem.kinetics.with_values(end.values)
+    t = end.reading + (0 if reads_time(problem.network) else problem.t0)
+    return kinetics.propensities(end.x, t)
+
+
 def _blame(problem: Problem, end: Outcome) -> Int[Array, ""]:
     """The species that is out of range, or else the reaction that is invalid or the busiest."""
-    kinetics = problem.kinetics if end.values is None else problem.kinetics.with_values(end.values)
-    rates = kinetics.propensities(
-        end.x, end.reading + (0 if reads_time(problem.network) else problem.t0)
-    )
+    rates = last_rates(problem, end)
     suspects = jnp.where(jnp.isfinite(rates), rates, jnp.inf), jnp.where(end.x >= 0, end.x, jnp.inf)
     # `argmax` is lowered after the 64-bit scope has closed, and then warns.
     reaction, species = (

@@ -59,8 +59,8 @@ class Coupled(Method):
         ]
         return Mode(Kind.DECISION, self._restart), *inner
 
-    def _next_mode(self, state: Epoch) -> Int[Array, ""]:
-        return jnp.where(state.time_left > 0, 1 + self.method._next_mode(state.inner), 0)
+    def _next_mode(self, kinetics: Kinetics, state: Epoch) -> Int[Array, ""]:
+        return jnp.where(state.time_left > 0, 1 + self.method._next_mode(kinetics, state.inner), 0)
 
     def _restart(self, now: Now, state: Epoch) -> Epoch:
         """Waiting times have no memory, so the next reaction method may draw its own again. What

@@ -1,19 +1,31 @@
 """Second-order tau-leaping with post-leap checks, exact where counts are small."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import leap_conditions
-from jaxleap.methods.leaping import Choice, LeapState, next_phase
+from jaxleap.methods.implicit.trial import (
+    IMPLICIT_TIER,
+    LEAST_GAIN,
+    Trial,
+    attempt_cost,
+    is_small_enough,
+)
+from jaxleap.methods.implicit_leap import implicit_step, rounding_mode
+from jaxleap.methods.leaping import IMPLICIT, LEAPING, Choice, LeapState, next_phase
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.post_leap import PathMethod
+from jaxleap.methods.protocol import Mode
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.network import Network
 from jaxleap.model.values import check_whole
 from jaxleap.random.choice import race
 from jaxleap.xla.arrays import select
@@ -38,6 +50,7 @@ class Plan(NamedTuple):
     drift: Counts  # From the others.
     firings_rate: Scalar  # Of the others.
     critical_rate: Scalar
+    is_drifting: Bool[Array, ""]  # Whether it is the drift that limits tau.
 
 
 class AutoLeap(PathMethod):
@@ -45,7 +58,8 @@ class AutoLeap(PathMethod):
 
     It takes weak trapezoidal leaps on stored Poisson paths, and checks each afterwards. No leap
     outlasts a fraction of the fastest relaxation time. Reactions that change a scarce species fire
-    one at a time, and where leaps would be slower it is exact.
+    one at a time, and where leaps would be slower it is exact. Where a long run is stiff, it takes
+    the leaps of `ImplicitLeap`.
 
     D. F. Anderson and J. C. Mattingly, Commun. Math. Sci. 9, 301 (2011),
     doi:10.48550/arXiv.0906.3475.
@@ -103,6 +117,7 @@ class AutoLeap(PathMethod):
         state = next_phase(
             self._disturbed(state._replace(tau=share, paths=paths)), should_leap, has_future
         )
+        state = _implicit_if_prepared(self._prepared(now, plan, state))
         return now.leap(tau, change, state, accept=accept)._replace(rejected=possible & ~accept)
 
     def _plan(self, sensitivity: Sensitivity, share: Scalar | float) -> Plan:
@@ -112,17 +127,25 @@ class AutoLeap(PathMethod):
         critical = (touches @ per_molecule > _JUMP_SHARE) | leap_conditions.near_event(now)
         rates = jnp.where(critical, 0, now.rates)
         drift, variance = leap_conditions.moments(now, rates)
+        by_drift = (abs(drift) * per_molecule).max() * (1 / _DRIFT_SHARE)
         inverse_tau = jnp.maximum(
-            abs(drift) * per_molecule * (1 / _DRIFT_SHARE),
-            variance * per_molecule**2 * (1 / _NOISE_SHARE**2),
-        ).max()
+            by_drift, (variance * per_molecule**2).max() * (1 / _NOISE_SHARE**2)
+        )
         # Species that one reaction couples relax together, at up to the sum of their rates.
         coupled = touches.with_values(touches.values > 0)
         relaxation = coupled @ sensitivity.relaxation(1 - critical.astype(rates.dtype))
         longest = jnp.minimum(_RELAXATION_PER_EPS * self.eps, _MAX_RELAXATION)
         inverse_tau = jnp.maximum(inverse_tau, relaxation.max() / longest)
         tau = share * jnp.minimum(1 / inverse_tau, leap_conditions.max_tau(now, rates))
-        return Plan(tau, critical, drift, rates.sum(), jnp.where(critical, now.rates, 0).sum())
+        critical_rate = jnp.where(critical, now.rates, 0).sum()
+        return Plan(
+            tau,
+            critical,
+            drift,
+            rates.sum(),
+            critical_rate,
+            2 * by_drift > inverse_tau + critical_rate,
+        )
 
     def _holds(self, sensitivity: Sensitivity, change: Counts) -> Bool[Array, ""]:
         # g_i is only a local slope for a law that isn't mass action, so that gets some slack.
@@ -134,7 +157,7 @@ class AutoLeap(PathMethod):
 
     def _gain(self, now: Now, plan: Plan, tau: Scalar) -> Scalar:
         """The firings in a leap, over the exact steps that could be taken in the same time."""
-        cost = min(12 + 6 * len(now.rates), 100 + len(now.rates) // 4)
+        cost = _leap_cost(now._kinetics.network)
         return plan.firings_rate / (1 / tau + plan.critical_rate) / cost
 
     def _choose_tau(self, now: Now, state: LeapState) -> Choice:
@@ -143,7 +166,53 @@ class AutoLeap(PathMethod):
         # often, since a late switch then adds little to its work.
         shortest = _EXACT_STEPS * max(len(now.rates) // 128, 1)
         steps = jnp.clip(now._stream.step // 8, shortest, 16 * shortest)
-        return Choice(self._gain(now, plan, plan.tau) >= 1, jnp.ones_like(state.tau), steps)
+        trial = state.trial and state.trial.looked(now)
+        state = self._prepared(now, plan, state._replace(tau=jnp.ones_like(state.tau), trial=trial))
+        return Choice(self._gain(now, plan, plan.tau) >= 1, state, steps)
+
+    def _choose(self, now: Now, state: LeapState) -> LeapState:
+        chosen = super()._choose(now, state)
+        return _implicit_if_prepared(chosen)
+
+    def _prepared(self, now: Now, plan: Plan, state: LeapState) -> LeapState:
+        """The state with a trial of implicit leaps started, if one seems worth it."""
+        if state.trial is None:
+            return state
+        leaps = _leap_cost(now._kinetics.network) * (1 / plan.tau + plan.critical_rate)
+        return state._replace(trial=state.trial.considered(now, plan.tau, leaps, plan.is_drifting))
+
+    def init(self, now: Now) -> LeapState:
+        state = super().init(now)
+        return (
+            state._replace(trial=Trial.empty(now))
+            if is_small_enough(now._kinetics.network)
+            else state
+        )
+
+    def _own_modes(self, network: Network) -> tuple[Mode, ...]:
+        modes = super()._own_modes(network)
+        if not is_small_enough(network):
+            return modes
+        cost = attempt_cost(network)
+        run = partial(
+            implicit_step, self, cost=LEAST_GAIN * cost, explicit_cost=_leap_cost(network)
+        )
+        return (
+            *modes,
+            rounding_mode(IMPLICIT_TIER),
+            modes[LEAPING]._replace(run=run, fractional=True, cost=cost, tier=IMPLICIT_TIER),
+        )
+
+
+def _implicit_if_prepared(state: LeapState) -> LeapState:
+    if state.trial is None:
+        return state
+    return state._replace(phase=jnp.where(state.trial.credit > 0, np.int32(IMPLICIT), state.phase))
+
+
+def _leap_cost(network: Network) -> int:
+    """The time of an explicit leap, in exact steps."""
+    return min(12 + 6 * len(network.channels), 100 + len(network.channels) // 4)
 
 
 def _first_critical_firing(

@@ -55,7 +55,7 @@ class Direct(Method):
         refresh = Mode(Kind.DECISION, lambda now, _: self.init(now), cost=LEAP_COST)
         return *super()._modes(kinetics), *[refresh] * _keeps_sums(kinetics)
 
-    def _next_mode(self, state: Sums | None) -> Int[Array, ""] | int:
+    def _next_mode(self, kinetics: Kinetics, state: Sums | None) -> Int[Array, ""] | int:
         return state.stale.astype(np.int32) if isinstance(state, Sums) else 0
 
     def _disturbed(self, state: Sums | None) -> Sums | None:

@@ -71,16 +71,16 @@ def max_tau(now: Now, rates: Rates) -> Scalar:
     touch an event's threshold even midway, where no check afterwards could see it."""
     countable = 0.5 / float(np.finfo(rates.dtype).eps)
     tau = jnp.minimum(now.span, countable / rates.sum())
-    for gap, jumps in triggers.margins(now._kinetics, now.x, now.t):
+    for gap, _, jumps in triggers.margins(now._kinetics, now.x, now.t):
         drift, spread = abs((jumps * rates).sum()), _EVENT_MARGIN**2 * (jumps**2 * rates).sum()
         root = 2 * gap / (jnp.sqrt(spread) + jnp.sqrt(spread + 4 * drift * gap))
         tau = jnp.where((spread > 0) & (root**2 < tau), root**2, tau)
     return tau
 
 
-def near_event(now: Now) -> Bool[Array, " reactions"]:
-    """The channels of which a few firings could flip an event's condition."""
-    near = jnp.zeros(now.rates.shape, bool)
-    for gap, jumps in triggers.margins(now._kinetics, now.x, now.t):
-        near |= _EVENT_MARGIN * abs(jumps) > gap
+def near_event(now: Now, firings: int = _EVENT_MARGIN) -> Bool[Array, " reactions"]:
+    """The channels of which so many firings could flip an event's condition."""
+    near = jnp.zeros(len(now._kinetics.network.channels), bool)
+    for gap, _, jumps in triggers.margins(now._kinetics, now.x, now.t):
+        near |= firings * abs(jumps) > gap
     return near

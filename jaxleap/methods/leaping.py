@@ -19,10 +19,11 @@ from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import LEAP_COST, Kind, Method, Mode
 from jaxleap.methods.stored_paths import StoredPaths
 from jaxleap.model.dynamics.kinetics import Kinetics, Scalar
+from jaxleap.model.network import Network
 from jaxleap.model.values import check_between
 
-# What a trajectory is doing. The first three index its method's modes.
-CHOOSING, LEAPING, EXACT_ON_PATHS = range(3)
+# What a trajectory is doing. All but the last index its method's modes.
+CHOOSING, LEAPING, EXACT_ON_PATHS, ROUNDING, IMPLICIT = range(5)
 EXACT = -1
 _CHOICE_COST = 8
 
@@ -33,11 +34,12 @@ class LeapState(NamedTuple):
     tau: Scalar  # The next leap's length, or the share of a planned length: each method says.
     paths: StoredPaths | None
     fallback: PyTree  # The exact method's own state.
+    trial: PyTree = None  # Of implicit leaps, for the methods that take them.
 
 
 class Choice(NamedTuple):
     should_leap: Bool[Array, ""]
-    tau: Scalar
+    state: LeapState  # With the length of that leap.
     exact_steps: Int[Array, ""] | int  # How many to take when leaps next stop paying.
 
 
@@ -60,25 +62,29 @@ class LeapingMethod(Method):
 
     def _modes(self, kinetics: Kinetics) -> tuple[Mode, ...]:
         exact = self._fallback._modes(kinetics)
-        return *self._own_modes(), *(m._replace(run=partial(_fall_back, m)) for m in exact)
+        return *self._own_modes(kinetics.network), *(
+            m._replace(run=partial(_fall_back, m)) for m in exact
+        )
 
-    def _own_modes(self) -> tuple[Mode, ...]:
+    def _own_modes(self, network: Network) -> tuple[Mode, ...]:
         tolerance = 0.6 * jnp.minimum(self.eps, 0.2)
         return (
             Mode(Kind.DECISION, self._choose, cost=_CHOICE_COST),
             Mode(Kind.LEAP, self.step, rate_tolerance=tolerance, cost=LEAP_COST, tier=1),
         )
 
-    def _next_mode(self, state: LeapState) -> Int[Array, ""]:
-        exact = len(self._own_modes()) + self._fallback._next_mode(state.fallback)
+    def _next_mode(self, kinetics: Kinetics, state: LeapState) -> Int[Array, ""]:
+        exact = len(self._own_modes(kinetics.network)) + self._fallback._next_mode(
+            kinetics, state.fallback
+        )
         mode = jnp.where(state.phase == EXACT, exact, state.phase)
         return jnp.where(state.exact_steps_left > 0, mode, CHOOSING)
 
     def _choose(self, now: Now, state: LeapState) -> LeapState:
         choice = self._choose_tau(now, state)
         steps = jnp.asarray(choice.exact_steps, np.int32)
-        state = state._replace(tau=choice.tau, exact_steps_left=steps)
-        return next_phase(state, choice.should_leap, state.phase == EXACT_ON_PATHS)
+        chosen = choice.state._replace(exact_steps_left=steps)
+        return next_phase(chosen, choice.should_leap, state.phase == EXACT_ON_PATHS)
 
     def _disturbed(self, state: LeapState) -> LeapState:
         return state._replace(fallback=self._fallback._disturbed(state.fallback))

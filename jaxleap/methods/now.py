@@ -27,8 +27,11 @@ class Step(NamedTuple):
     state: PyTree
     accepted: Flag = False
     rejected: Flag = False
-    fired: Flag = False
+    fired: Flag | Int[Array, ""] = False  # How many exact firings it held.
     total_rate: Scalar | None = None  # Spares the loop adding up the rates to check them.
+    # A mode whose counts may be fractional gives them in full, since a change would round.
+    counts: Counts | None = None
+    is_whole: Flag = True
 
 
 class RateBounds(NamedTuple):
@@ -68,6 +71,9 @@ class Now:
     span: Scalar
     _kinetics: Kinetics
     _stream: Stream
+    _steps: Int[Array, ""]  # Taken so far.
+    _until_end: Scalar
+    _until_observed: Scalar  # The time until a save or an event is known to read the counts.
     _bounds: RateBounds | None = None
     _latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.
     _rates_by_trace: list[tuple[object, Rates]] = field(default_factory=list, init=False)
@@ -87,8 +93,10 @@ class Now:
 
     def propensities(self, x: Counts, after: Scalar | float = 0.0) -> Rates:
         """The propensities at counts `x`, a time `after` from now. An invalid one is NaN."""
-        t = self.t + after if self._latest is None else jnp.minimum(self.t + after, self._latest)
-        return self._kinetics.propensities(x, t)
+        return self._kinetics.propensities(x, self._time(after))
+
+    def _time(self, after: Scalar | float) -> Scalar:
+        return self.t + after if self._latest is None else jnp.minimum(self.t + after, self._latest)
 
     def change(self, firings: Rates) -> Counts:
         """The net change in the counts from so many firings of each reaction."""

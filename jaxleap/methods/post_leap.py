@@ -20,6 +20,7 @@ from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.methods.stored_paths import StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.network import Network
 from jaxleap.model.values import check_between, check_whole
 from jaxleap.names import ByName
 from jaxleap.random.choice import Race, race
@@ -48,11 +49,11 @@ class PathMethod(LeapingMethod):
         paths = StoredPaths.empty(self.capacity, reactions, now.x.dtype)
         return super().init(now)._replace(paths=paths)
 
-    def _own_modes(self) -> tuple[Mode, ...]:
+    def _own_modes(self, network: Network) -> tuple[Mode, ...]:
         def exact_step(now: Now, state: LeapState) -> Step:
             return exact_step_on_paths(now, self._disturbed(state))
 
-        return *super()._own_modes(), Mode(Kind.EXACT, exact_step, cost=8, tier=1)
+        return *super()._own_modes(network), Mode(Kind.EXACT, exact_step, cost=8, tier=1)
 
 
 class PostLeap(PathMethod):
@@ -111,7 +112,11 @@ class PostLeap(PathMethod):
         resumed = jnp.maximum(state.tau, 2 * self.exact_below / total)
         tau = jnp.where(state.tau > 0, jnp.minimum(tau, resumed), tau)
         should_leap = total * tau >= self.exact_below
-        return Choice(should_leap, jnp.where(should_leap, tau, state.tau), self.exact_steps)
+        return Choice(
+            should_leap,
+            state._replace(tau=jnp.where(should_leap, tau, state.tau)),
+            self.exact_steps,
+        )
 
     def step(self, now: Now, state: LeapState) -> Step:
         """Algorithm 2, steps 2 to 5: one attempt at a leap."""

@@ -39,7 +39,7 @@ class CaoMethod(LeapingMethod):
 
     def _choose_tau(self, now: Now, state: LeapState) -> Choice:
         should_leap = self._should_leap(now, self._tau(now, 1.0))
-        return Choice(should_leap, jnp.ones_like(state.tau), self.exact_steps)
+        return Choice(should_leap, state._replace(tau=jnp.ones_like(state.tau)), self.exact_steps)
 
     def _finish(
         self,

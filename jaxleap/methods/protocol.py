@@ -18,6 +18,7 @@ class Kind(Enum):
     EXACT = auto()  # A step that ends with `Now.fire`.
     LEAP = auto()  # A step that ends with `Now.leap`.
     DECISION = auto()  # It takes no time and draws nothing, and returns only the method's state.
+    ROUNDING = auto()  # A step of no duration towards whole counts, as saves and events need.
 
 
 class Mode(NamedTuple):
@@ -27,6 +28,7 @@ class Mode(NamedTuple):
         run: Takes `Now` and the method's state.
         passes_saves: Whether its horizon may lie beyond save times.
         rate_tolerance: The share by which time alone may change a propensity during a leap.
+        fractional: Whether it may leave the counts fractional.
         cost: Its time, in exact steps, roughly.
         tier: A plain call compiles the modes of a tier only once a trajectory wants one.
     """
@@ -35,6 +37,7 @@ class Mode(NamedTuple):
     run: Callable[[Now, PyTree], PyTree]
     passes_saves: bool = False
     rate_tolerance: Scalar | float = 0.02
+    fractional: bool = False
     cost: int = 1
     tier: int = 0
 
@@ -78,7 +81,7 @@ class Method(eqx.Module):
             return (Mode(Kind.LEAP, self.step, cost=LEAP_COST),)
         return (Mode(Kind.EXACT, self.step, hasattr(type(self).step, "passes_saves")),)
 
-    def _next_mode(self, state: PyTree) -> Int[Array, ""] | int:
+    def _next_mode(self, kinetics: Kinetics, state: PyTree) -> Int[Array, ""] | int:
         """The index of the mode that the trajectory needs next."""
         return 0
 

@@ -47,7 +47,7 @@ class Dependence:
             (species, len(pairs)),
             {(i, p): changes.get((i, network.general[law]), 0) for p, (i, law) in places},
         )
-        self.colours = _colour(reads, species)
+        self.colours = colour_species(reads, species)
         self.influential = np.isin(np.arange(species), [*table.reactants.rows, *self.reads.rows])
 
 
@@ -55,7 +55,7 @@ def _places(matrix: Sparse) -> list[tuple[int, int]]:
     return list(zip(matrix.rows.tolist(), matrix.columns.tolist(), strict=True))
 
 
-def _colour(reads: list[list[int]], species: int) -> np.ndarray:
+def colour_species(reads: list[list[int]], species: int) -> np.ndarray:
     """Colours such that no law reads two species of one colour, which can so be nudged at once."""
     neighbours: dict[int, set[int]] = {}
     for read in reads:

@@ -1,9 +1,13 @@
 """Messages that say why a trajectory failed."""
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxleap.model.network import Network
 from jaxleap.trajectory.status import Status
 
 NONE_FAILED = "No trajectory failed."
+_MOST_NAMED = 4
 
 _CAUSES = {
     Status.INVALID_PROPENSITY: (
@@ -17,8 +21,8 @@ _CAUSES = {
         "run sooner or add a stopping Event."
     ),
     Status.STEP_LIMIT: (
-        "it reached the step limit. Raise max_steps, or use AutoLeap if counts are large; if the "
-        "model grows without bound, end the run sooner or add a stopping Event."
+        "it reached the step limit{busy}. Raise max_steps, or use AutoLeap if counts are large; if "
+        "the model grows without bound, end the run sooner or add a stopping Event."
     ),
     Status.STALLED_CLOCK: (
         "its clock stalled, with steps too short to add to the time. The model may explode in "
@@ -38,13 +42,23 @@ _CAUSES = {
 
 def cause(status: int, network: Network | None = None, index: int = -1) -> str:
     """The cause and its remedy. `index` is the reaction or species at fault, where known."""
-    reaction, species = "a reaction", "a species"
+    reaction, species, busy = "a reaction", "a species", ""
     if network is not None and index >= 0:
         if status == Status.INVALID_PROPENSITY:
             reaction = network.channels[index].label
+        elif status == Status.STEP_LIMIT:
+            busy = f", with {network.channels[index].label} firing fastest"
         elif status == Status.COUNT_OUT_OF_RANGE:
             species = repr(network.species[index])
-    return _CAUSES[Status(status)].format(reaction=reaction, species=species)
+    return _CAUSES[Status(status)].format(reaction=reaction, species=species, busy=busy)
+
+
+def busiest(network: Network, rates: Float[np.ndarray, " reactions"]) -> str:
+    """The few reactions that have most of the total propensity, each with its share."""
+    shares = np.nan_to_num(rates / max(np.nansum(rates), 1e-300))
+    order = np.argsort(-shares, kind="stable")[:_MOST_NAMED]
+    named = [k for k in order if shares[k] >= shares.max() / 5]
+    return ", ".join(f"{network.channels[k].label} ({shares[k]:.0%})" for k in named)
 
 
 def report(failed: int, total: int, first: int, why: str) -> str:

@@ -52,14 +52,12 @@ def start(problem: Problem, state: Trajectory) -> EventState | None:
         jnp.zeros((plan.queue_depth, len(plan.captured)), state.x.dtype) if plan.captured else None
         for plan in _assignments(network)
     )
-    held, stops = (
-        jnp.asarray([not event.fires_at_start for event in network.events]),
-        np.array([event.stop for event in network.events]),
-    )
+    may_fire = np.array([event.fires_at_start for event in network.events])
+    held, stops = jnp.zeros(len(may_fire), bool), np.array([event.stop for event in network.events])
     none, never = jnp.zeros(len(held), np.int32), jnp.full_like(problem.t0, jnp.inf)
     events = EventState(held, held, none, queues, zero, held[0], never)
     events = _notice(problem, state._replace(events=events))
-    triggered = events.triggered & ~problem.is_continued
+    triggered = events.triggered & may_fire & ~problem.is_continued
     stop_time = jnp.where(problem.is_continued & (events.held & stops).any(), problem.t0, never)
     return events._replace(triggered=triggered, due=triggered.any(), stop_time=stop_time)
 
@@ -68,6 +66,10 @@ def after_step(problem: Problem, state: Trajectory) -> EventState | None:
     if state.events is None:
         return None
     events = _notice(problem, state)
+    if state.is_whole is not None:  # Events that were due have waited for whole counts.
+        events = events._replace(
+            triggered=events.triggered | (state.events.triggered & state.events.due)
+        )
     return events._replace(due=events.triggered.any())
 
 

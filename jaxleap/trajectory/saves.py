@@ -63,8 +63,10 @@ def outcome_of(state: Trajectory, columns: Columns) -> Outcome:
 
 
 def is_at_save(state: Trajectory) -> Truth:
-    """A save waits for the events of its instant. A stopped trajectory is saved once more."""
+    """A save waits for whole counts, and for the events of its instant. A stopped trajectory is
+    saved once more."""
     reached = (state.next_save <= state.clock.reading) & ~state.has_due_events
+    reached = reached if state.is_whole is None else reached & state.is_whole
     return (state.status == 0) & (reached | state.is_stopped)
 
 

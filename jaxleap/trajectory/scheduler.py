@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxleap.methods.protocol import Kind
+from jaxleap.methods.protocol import LEAP_COST, Kind
 from jaxleap.random.stream import refuse_draws_in_loops
 from jaxleap.trajectory import step
 from jaxleap.trajectory.problem import Ensemble, Problem
@@ -34,7 +34,12 @@ NO_LIMIT = 2**30
 ALL_TIERS = 2**10
 _ITERATION_COST = 4  # In exact steps, roughly.
 # An action is repeated so many times at most, and only while this share of its lanes goes on.
-_REPEATS = {Kind.EXACT: (64, 0.75), Kind.LEAP: (8, 0.9), Kind.DECISION: (1, 0.0)}
+_REPEATS = {
+    Kind.EXACT: (64, 0.75),
+    Kind.LEAP: (8, 0.9),
+    Kind.DECISION: (1, 0.0),
+    Kind.ROUNDING: (2, 0.0),
+}
 # While nearly every lane takes part, little is waiting, so it may go on for longer.
 _NEARLY_ALL, _EXTENSION = 0.97, 8
 _STEPS_PER_TEST = 4  # On an accelerator, where each test of a loop is a round trip to the host.
@@ -68,6 +73,12 @@ class Batch(NamedTuple):
     outcomes: Outcome
 
 
+class _Turn(NamedTuple):
+    batch: Batch
+    budget: Int[Array, ""]
+    put_off: Mask  # The lanes whose turn has come for an action that the inner loop leaves out.
+
+
 _Repeating = tuple[Trajectory, Table, Mask, Array]  # With the active lanes, and the steps taken.
 
 
@@ -91,25 +102,37 @@ class Scheduler:
     def advance(self, batch: Batch, budget: Int[Array, ""] | None) -> Batch:
         """Run to the end, or for about `budget` exact steps' time, or until `tier` is too low."""
 
-        def goes_on(carry: tuple[Batch, Array]) -> Array:
-            batch, left = carry
-            return ((batch.started < self._ensemble.size) | batch.lanes.busy.any()) & (left > 0)
+        def goes_on(turn: _Turn) -> Array:
+            has_work = (turn.batch.started < self._ensemble.size) | turn.batch.lanes.busy.any()
+            return has_work & (turn.budget > 0)
 
-        def iteration(carry: tuple[Batch, Array]) -> tuple[Batch, Array]:
-            batch, left = self._act(self._refill(carry[0]), carry[1])
-            return self._retire(self._save(batch)), carry[1] if budget is None else left
+        def iteration(turn: _Turn) -> _Turn:
+            after = self._act(self._refill(self._retire(self._save(turn.batch))), turn.budget)
+            return after._replace(budget=turn.budget) if budget is None else after
 
-        is_native = self._prepare(batch.lanes)
-        loop = partial(lax.while_loop, goes_on, iteration)
-        first = batch, jnp.asarray(NO_LIMIT if budget is None else budget, np.int32)
-        return (as_native_function(loop, first) if is_native else loop(first))[0]
+        def until_put_off(turn: _Turn) -> _Turn:
+            loop = partial(lax.while_loop, lambda t: goes_on(t) & ~t.put_off.any(), iteration)
+            return as_native_function(loop, turn) if self._is_native else loop(turn)
+
+        def with_large_action(turn: _Turn) -> _Turn:
+            assert self._large is not None
+            batch, left, members = until_put_off(turn)
+            batch, left = self._repeat(self._large, members, batch, left)
+            return _Turn(batch, turn.budget if budget is None else left, jnp.zeros_like(members))
+
+        self._prepare(batch.lanes)
+        left = jnp.asarray(NO_LIMIT if budget is None else budget, np.int32)
+        first = _Turn(batch, left, jnp.zeros_like(batch.lanes.busy))
+        if self._large is None:
+            return until_put_off(first).batch
+        return lax.while_loop(goes_on, with_large_action, first).batch
 
     def tier_wanted(self, batch: Batch) -> Int[Array, ""]:
         tiers = np.array([action.tier for action in self.actions], np.int32)
         return jnp.where(batch.waited > 0, tiers, 0).max()
 
-    def _prepare(self, lanes: Lanes) -> bool:
-        """Trace each part of the loop once. Says whether the whole can be one native function."""
+    def _prepare(self, lanes: Lanes) -> None:
+        """Trace each part of the loop once, and see whether they can be native functions."""
         programs = []
 
         def traced(function: Callable[..., Result], *like: object) -> Callable[..., Result]:
@@ -124,9 +147,12 @@ class Scheduler:
             for i, action in enumerate(self.actions)
             if action.tier <= self._layout.tier
         }
-        is_native = self._layout.on_cpu and all(map(can_be_native, programs))
-        self._recorder = Recorder(self._ensemble, self._layout.columns, is_native)
-        return is_native
+        self._is_native = self._layout.on_cpu and all(map(can_be_native, programs))
+        self._recorder = Recorder(self._ensemble, self._layout.columns, self._is_native)
+        # LLVM's time grows with the square of the kernels within one loop, so an action that has
+        # hundreds is a native function of its own, which XLA's runtime repeats.
+        large = (i for i in self._apply if self.actions[i].cost > LEAP_COST and self._is_native)
+        self._large = next(large, None)
 
     def _batched(self, function: Callable[..., Result], *like: object) -> Callable[..., Result]:
         """`function(problem, ...)` over lanes. It is called with their own parts of the problem."""
@@ -162,7 +188,7 @@ class Scheduler:
         lanes, started = when((batch.started < size) & idle.any(), refill, batch[:2])
         return batch._replace(lanes=lanes, started=started)
 
-    def _act(self, batch: Batch, budget: Array) -> tuple[Batch, Array]:
+    def _act(self, batch: Batch, budget: Array) -> _Turn:
         """The action that most lanes want goes next, once waiting is counted in. A costly one
         that few lanes want waits longest."""
         busy, _, own, state = batch.lanes
@@ -173,17 +199,18 @@ class Scheduler:
         scores = jnp.where(counts > 0, counts + batch.waited / lengths, 0)
         chosen = jnp.where(scores == scores.max(), places, 0).max()
 
-        left = budget
+        left, put_off = budget, jnp.zeros_like(busy)
         for i, action in enumerate(self.actions):
             if action.tier > self._layout.tier:
                 left = jnp.where(counts[i] > 0, jnp.minimum(left, 0), left)
                 chosen = jnp.where(chosen == i, step.NO_ACTION, chosen)
+            elif i == self._large:
+                put_off = (wanted == i) & (chosen == i)
             else:
-                members = (wanted == i) & (chosen == i)
-                batch, left = self._repeat(i, members, batch, left)
+                batch, left = self._repeat(i, (wanted == i) & (chosen == i), batch, left)
         left -= _ITERATION_COST
         waited = batch.waited + counts * (budget - left).astype(np.float32)
-        return batch._replace(waited=jnp.where(places == chosen, 0, waited)), left
+        return _Turn(batch._replace(waited=jnp.where(places == chosen, 0, waited)), left, put_off)
 
     def _repeat(self, i: int, members: Mask, batch: Batch, budget: Array) -> tuple[Batch, Array]:
         action, lanes = self.actions[i], batch.lanes
@@ -205,7 +232,7 @@ class Scheduler:
             unbroken = active > _NEARLY_ALL * self._layout.lanes
             return (active > quorum) & (steps < limit) & ((steps < longest) | unbroken)
 
-        body = once
+        body = partial(as_native_function, jax.jit(once)) if i == self._large else once
         if not self._layout.on_cpu and action.kind is not Kind.DECISION:
             body = partial(lax.fori_loop, 0, _STEPS_PER_TEST, lambda _, carry: once(carry))
         first = lanes.state, batch.saves, members, jnp.zeros((), np.int32)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.methods.now import Now
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.triggers import events_read_counts, next_switch
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory.problem import Problem
 
@@ -82,6 +83,7 @@ class Trajectory(NamedTuple):
     stalls: Count
     saved: Count  # How many save times are behind it.
     next_save: Scalar
+    is_whole: Truth | None  # None if the method never leaves the counts fractional.
 
     @property
     def has_due_events(self) -> Truth:
@@ -114,7 +116,15 @@ def resolution_of(problem: Problem, clock: Clock) -> Scalar:
 
 def now_of(problem: Problem, state: Trajectory) -> Now:
     """The present, with the next save time as its horizon."""
-    t, save = time_of(problem, state.clock), jnp.minimum(state.next_save, problem.end)
-    horizon = state.clock.time_until(save) if state.clock.time is None else save - t
+    clock, kinetics, t = state.clock, kinetics_of(problem, state), time_of(problem, state.clock)
+    horizon, until_end = (
+        clock.time_until(end) if clock.time is None else end - t
+        for end in (jnp.minimum(state.next_save, problem.end), problem.end)
+    )
+    until_observed = horizon
+    if clock.time is not None and events_read_counts(problem.network):
+        until_observed = jnp.minimum(horizon, next_switch(kinetics, state.x, t) - t)
     stream = Stream(problem.key, state.steps, state.x.dtype)
-    return Now(state.x, t, horizon, problem.span, kinetics_of(problem, state), stream)
+    return Now(
+        state.x, t, horizon, problem.span, kinetics, stream, state.steps, until_end, until_observed
+    )

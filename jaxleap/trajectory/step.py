@@ -65,6 +65,7 @@ def start(problem: Problem) -> Trajectory:
         stalls=none,
         saved=none,
         next_save=problem.save_times[0],
+        is_whole=jnp.asarray(True) if _rounding_action(problem) is not None else None,
     )
     method_state = jax.tree.map(jnp.asarray, problem.method.init(now_of(problem, state)))
     return state._replace(
@@ -87,11 +88,18 @@ def actions(problem: Problem) -> list[Action]:
 
 def next_action(problem: Problem, state: Trajectory) -> Int[Array, ""]:
     """An index into `actions`, or `NO_ACTION` if the trajectory has ended or must be saved."""
-    action = problem.method._next_mode(state.method_state)
+    action = problem.method._next_mode(problem.kinetics, state.method_state)
     if state.events is not None:
         action = jnp.where(state.events.due, len(actions(problem)) - 1, action)
+    if state.is_whole is not None:
+        is_observed = state.has_due_events | (state.next_save <= state.clock.reading)
+        action = jnp.where(is_observed & ~state.is_whole, _rounding_action(problem) or 0, action)
     waits = is_finished(state) | is_at_save(state)
     return jnp.where(waits, NO_ACTION, action).astype(np.int32)
+
+
+def _rounding_action(problem: Problem) -> int | None:
+    return next((i for i, a in enumerate(actions(problem)) if a.kind is Kind.ROUNDING), None)
 
 
 def is_finished(state: Trajectory) -> Truth:
@@ -126,35 +134,33 @@ def _take_step(
     now = window.now
     step = mode.run(now, state.method_state)
     if window.usable is not True:
-        skipped = step._replace(duration=jnp.zeros_like(now.t), state=state.method_state)
-        step = select(
-            window.usable, step, skipped._replace(accepted=False, rejected=False, fired=False)
-        )
+        step = select(window.usable, step, _skipped(step, state))
 
     checks = [
         (Status.INVALID_PROPENSITY, jnp.isfinite(_total_rate(now, step))),
         *_limits(problem, state),
     ]
     allowed = _first_failure(*checks) == 0
-    x, in_range = _add(state.x, only_if(active & allowed & window.usable, step.change))
-    if mode.kind is Kind.LEAP and not isinstance(step.change, Jump):
-        in_range &= (x == jnp.floor(x)).all()
+    x, in_range = _counts_after(state.x, step, mode, active & allowed & window.usable)
     checks += [
         (Status.INVALID_STEP, _is_in_time(step, now, mode)),
         (Status.COUNT_OUT_OF_RANGE, in_range),
     ]
 
-    clock = window.clock_after(state.clock, problem.t0, jnp.where(allowed, step.duration, 0))
-    stuck = (clock.elapsed == state.clock.elapsed) & (step.accepted | step.fired)
+    clock = state.clock
+    if mode.kind is not Kind.ROUNDING:
+        clock = window.clock_after(clock, problem.t0, jnp.where(allowed, step.duration, 0))
+    stuck = (clock.elapsed == state.clock.elapsed) & (step.accepted | (step.fired != 0))
     happened = Work(step.accepted, step.rejected, step.fired)
     after = state._replace(
         clock=clock,
         method_state=step.state,
+        is_whole=jnp.asarray(step.is_whole) if mode.fractional else state.is_whole,
         status=_first_failure(*checks),
         steps=state.steps + 1,
         work=Work(
             *(
-                n if h is False else n + (h & allowed)
+                n if h is False else n + jnp.where(allowed, h, False)
                 for n, h in zip(state.work, happened, strict=True)
             )
         ),
@@ -163,6 +169,28 @@ def _take_step(
     after = after._replace(events=events.after_step(problem, after._replace(x=x)))
     # The counts are masked above, so that a `Jump` can update them in place.
     return select(active, _in_types_of(state, after), state)._replace(x=x)
+
+
+def _skipped(step: Step, state: Trajectory) -> Step:
+    return step._replace(
+        duration=jnp.zeros_like(step.duration),
+        state=state.method_state,
+        accepted=False,
+        rejected=False,
+        fired=False,
+        is_whole=True if state.is_whole is None else state.is_whole,
+    )
+
+
+def _counts_after(x: Counts, step: Step, mode: Mode, taken: Truth) -> tuple[Counts, Truth]:
+    """The counts if the step is `taken`, and whether they are in range."""
+    if step.counts is not None:
+        x = jnp.where(taken, step.counts, x)
+        return x, (x < max_count(x.dtype)).all()
+    x, in_range = _add(x, only_if(taken, step.change))
+    if mode.kind is Kind.LEAP and not isinstance(step.change, Jump):
+        in_range &= (x == jnp.floor(x)).all()
+    return x, in_range
 
 
 def _limits(problem: Problem, state: Trajectory) -> list[tuple[Status, Truth]]:

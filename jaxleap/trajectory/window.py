@@ -48,6 +48,8 @@ class Window(NamedTuple):
 def open_window(problem: Problem, state: Trajectory, mode: Mode, save: Scalar) -> Window:
     """The window for a step of `mode` that may go as far as the save time `save`."""
     clock, now = state.clock, now_of(problem, state)
+    if mode.kind is Kind.ROUNDING:
+        return Window(now, clock.elapsed)
     if clock.window is None:
         return Window(replace(now, horizon=clock.time_until(save)), save)
     resolution = resolution_of(problem, clock)

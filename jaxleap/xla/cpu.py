@@ -112,8 +112,8 @@ def _size(value: Value) -> int:
     return math.prod(value.shape)
 
 
-def as_native_function(loop: Callable[[State], State], state: State) -> State:
-    """`loop(state)`, which is one `while_loop`, marked to be compiled as one function.
+def as_native_function(function: Callable[[State], State], state: State) -> State:
+    """`function(state)`, which is one `while_loop` or one `jit`, compiled as one function.
 
     XLA does this of its own accord for small loops only. Otherwise it compiles and dispatches each
     kernel apart, which takes three times as long to compile, and needs four times the lanes to run
@@ -121,10 +121,10 @@ def as_native_function(loop: Callable[[State], State], state: State) -> State:
     """
 
     def replacement(equation: JaxprEqn) -> Callable[..., Any] | None:
-        is_loop = equation.primitive.name == "while"
-        return partial(_as_function, Operation(equation, [], [])) if is_loop else None
+        is_marked = equation.primitive.name in ("while", "jit")
+        return partial(_as_function, Operation(equation, [], [])) if is_marked else None
 
-    return transformed(loop, lambda program: rewrite(program, replacement))(state)
+    return transformed(function, lambda program: rewrite(program, replacement))(state)
 
 
 def can_be_native(program: ClosedJaxpr) -> bool:
@@ -136,7 +136,7 @@ def _as_function(loop: Operation, *operands: Array) -> list[Array]:
     that argument in or found no use for it. So every argument is passed behind a barrier, which
     stops folding, and comes back as a result. The loop reads a second, plain copy of its
     constants, which shares their buffers. Empty arrays have none, and are not passed in."""
-    count = len(operands) - len(loop.equation.outvars)
+    count = len(operands) - len(loop.equation.outvars) * (loop.name == "while")
     given = {i: array for i, array in enumerate(operands) if array.size}
     constants = {i: array for i, array in given.items() if i < count}
 

@@ -30,6 +30,7 @@ def test_a_propensity_follows_the_values_that_it_closes_over(caplog):
     assert mean() == 0
 
 
+@pytest.mark.slow
 def test_a_leap_condition_follows_them_too():
     model, most = jl.Model([jl.Reaction("0 -> X", 1000)], {"X": 0}), 10**6
     method = jl.PostLeap(condition=lambda before, after, eps: after["X"] - before["X"] <= most)

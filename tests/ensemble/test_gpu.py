@@ -14,7 +14,7 @@ from jaxleap.ensemble.running import sizing
 from jaxleap.trajectory import step
 from tests.support.models import dimer
 
-METHODS = [jl.AutoLeap, jl.PostLeap, jl.PreLeap, jl.BinomialLeap]
+METHODS = [jl.AutoLeap, jl.ImplicitLeap, jl.PostLeap, jl.PreLeap, jl.BinomialLeap]
 METHODS += [jl.Direct, jl.NextReaction, jl.FirstReaction]
 MODEL = jl.Model(
     [

@@ -69,10 +69,10 @@ def compilations():
         (jl.Direct(), False),
         (jl.NextReaction(), False),
         (jl.FirstReaction(), True),
-        (jl.AutoLeap(), False),
+        pytest.param(jl.AutoLeap(), False, marks=pytest.mark.slow),
         (jl.PostLeap(), False),
-        (jl.PreLeap(), True),
-        (jl.BinomialLeap(), False),
+        pytest.param(jl.PreLeap(), True, marks=pytest.mark.slow),
+        pytest.param(jl.BinomialLeap(), False, marks=pytest.mark.slow),
     ],
     ids=lambda value: str(value) if isinstance(value, bool) else type(value).__name__,
 )

@@ -52,6 +52,7 @@ def test_semantic_case_with_fractional_stoichiometry_is_refused(case):
 
 
 @pytest.mark.parametrize("name", [path.stem for path in sorted(DATA.glob("networks/*.gdat"))])
+@pytest.mark.slow
 def test_network_matches_bionetgen(name):
     header, *rows = (DATA / "networks" / f"{name}.gdat").read_text().splitlines()
     ts, *columns = np.loadtxt(rows).T

@@ -48,6 +48,7 @@ def test_pairs_stay_coupled_over_many_relaxation_times():
         assert found.gradient_error[name] * (N / 40_000) ** 0.5 < 0.02 * abs(truth)
 
 
+@pytest.mark.slow
 def test_large_counts_give_the_slopes_of_a_mean_a_variance_and_a_probability():
     mean, gradient = closed_form(birth=2e5, end=15.0)
     edge = round(mean)
@@ -125,12 +126,14 @@ def finals(sol):
     return {name: sol[name][-1] for name in (*sol.species, *sol.observables)}
 
 
+@pytest.mark.slow
 def test_definitions_time_events_and_observables():
     found = jl.estimate(finals, VARIED, wrt=list(VARIED_GRADIENTS), **VARIED_RUN)
     for parameter, (name, truth) in VARIED_GRADIENTS.items():
         assert_near(found.gradient[parameter][name], truth, found.gradient_error[parameter][name])
 
 
+@pytest.mark.slow
 def test_the_score_follows_definitions_and_time():
     wrt = ["root", "slope"]
     found = jl.estimate(finals, VARIED, wrt=wrt, estimator="likelihood_ratio", **VARIED_RUN)
@@ -139,6 +142,7 @@ def test_the_score_follows_definitions_and_time():
         assert_near(found.gradient[parameter][name], truth, found.gradient_error[parameter][name])
 
 
+@pytest.mark.slow
 def test_the_gradient_in_a_models_own_leaves():
     def total(sol):
         return sol["Plain"][-1] + sol["Defined"][-1]

@@ -18,6 +18,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
         ("gradient_fit", {"steps": 40, "n": 128}),
     ],
 )
+@pytest.mark.slow
 def test_the_example_recovers_its_parameters(name, sizes, tmp_path):
     plt.switch_backend("agg")
     example, picture = runpy.run_path(str(EXAMPLES / f"{name}.py")), tmp_path / "fit.png"

@@ -12,8 +12,10 @@ LEAPING = [jl.AutoLeap(), jl.PostLeap(), jl.PreLeap(), jl.BinomialLeap()]
 BATCH = 1024
 
 
-def over(methods):
-    return pytest.mark.parametrize("method", methods, ids=lambda method: type(method).__name__)
+def over(methods, slow=(jl.PreLeap, jl.BinomialLeap)):
+    """Each method compiles for seconds, so those of the `slow` types run with the slow tests."""
+    cases = [pytest.param(m, marks=pytest.mark.slow) if type(m) in slow else m for m in methods]
+    return pytest.mark.parametrize("method", cases, ids=lambda method: type(method).__name__)
 
 
 every_method = over(EXACT + LEAPING)

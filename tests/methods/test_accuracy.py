@@ -5,34 +5,21 @@ import pytest
 
 import jaxleap as jl
 from tests.methods.running import run, steps
-from tests.support.models import PANEL, dimer, network
+from tests.support.models import PANEL, RENAMED, as_linear, dimer, network
 from tests.support.statistics import assert_mean, assert_sd, assert_share
 
 # The panel's first-order models share one structure, and so one compiled program.
 LINEAR_REACTIONS = ["0 -> A", "A -> 0", "A -> 2 A", "A -> B", "B -> A", "B -> 2 A", "B -> C"]
 LINEAR_REACTIONS += ["B -> B + P", "P -> 0"]
 SLOW = ("stiff pair", "Schlögl")
-RENAMED = {"X": "A", "Off": "A", "On": "B", "L": "A", "E": "B"}
-
-
-def as_linear(model):
-    def renamed(equation):
-        return " ".join(RENAMED.get(word, word) for word in equation.split())
-
-    equations = [renamed(channel.equation) for channel in model._network.channels]
-    rates = [
-        model.params[c.rate.name] if model.params else model._rates[c.rate]
-        for c in model._network.channels
-    ]
-    counts = {RENAMED.get(name, name): count for name, count in model.initial.items()}
-    reactions = dict.fromkeys(LINEAR_REACTIONS, 0) | dict(zip(equations, rates, strict=True))
-    return network(reactions, dict.fromkeys("ABCP", 0) | counts)
 
 
 def final_counts(name, method, n):
     model, end, truth = PANEL[name]
     linear = name not in ("dimer", "Schlögl")
-    solution = run(as_linear(model) if linear else model, [end], method, n=n, saves=1)
+    solution = run(
+        as_linear(model, LINEAR_REACTIONS) if linear else model, [end], method, n=n, saves=1
+    )
     return {s: solution[RENAMED.get(s, s) if linear else s][:, 0] for s in truth}, steps(solution)
 
 
@@ -48,7 +35,7 @@ def test_default_method_is_accurate_with_no_tuning(name):
 
 
 def test_drift_error_falls_at_second_order():
-    model = as_linear(network({"X -> 2 X": 1}, {"X": 10**13}))
+    model = as_linear(network({"X -> 2 X": 1}, {"X": 10**13}), LINEAR_REACTIONS)
     errors = [
         1 - run(model, [3], jl.AutoLeap(eps), n=128, saves=1)["A"].mean() / (1e13 * np.exp(3))
         for eps in (0.2, 0.1, 0.05)
@@ -69,6 +56,7 @@ def test_drift_error_falls_at_second_order():
         (jl.PostLeap(0.03), 672, 48, 139, 162),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_example(method, accepted, rejected, sd_x1, sd_x2):
     solution = run(dimer(), [1], method, saves=1)
     assert_mean(solution.stats.accepted, accepted, bias=0.01 * accepted)

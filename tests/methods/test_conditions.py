@@ -16,7 +16,7 @@ def at(model, function, x, *arguments):
 
     def evaluate(values, x, *arguments):
         kinetics = Kinetics(model._network, values, values, ()).with_values(values)
-        now = jl.Now(x, x[0] * 0, 1.0, 1.0, kinetics, None)
+        now = jl.Now(x, x[0] * 0, 1.0, 1.0, kinetics, None, 0, 1.0, 1.0)
         return function(Sensitivity(now), *arguments)
 
     values = [*model.params.values(), *model._rates]

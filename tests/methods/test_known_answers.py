@@ -63,6 +63,7 @@ def test_constant_propensity_stops_without_its_reactant(method):
 
 
 @over(LEAPING)
+@pytest.mark.slow
 def test_leaps_at_constant_propensity_end_at_zero(method):
     left = simulate(method, [0.5, 2], {"X": 10**5}, {"constant": 1e5}, n=256)["X"]
     assert not left[:, 1].any()

@@ -60,6 +60,7 @@ def test_a_huge_passing_propensity_leaves_no_rounding_in_the_sums():
     assert abs(solution["Z"].mean() - made) < 5 * np.sqrt(made / 1000)
 
 
+@pytest.mark.slow
 def test_the_default_method_mixes_leaps_with_exact_steps():
     options = RUN | {"method": jl.AutoLeap(), "initial": {"A0": 10**6}}
     solution = jl.simulate(MODEL, **options)

@@ -4,6 +4,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -90,6 +91,7 @@ class AuditedPropensities(Audited, jl.PostLeap):
         jl.BinomialLeap(eps=0.9),  # So loose that leaps often run out of molecules.
     ]
 )
+@pytest.mark.slow
 def test_counts_stay_possible_and_leaps_within_their_condition(method):
     leaps = []
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import jaxleap as jl
 from tests.support.models import PANEL
@@ -10,6 +11,7 @@ def test_binomial_leaps_do_not_starve_a_slow_reaction_beside_fast_ones():
     np.testing.assert_allclose(solution["C"].mean(), truth["C"][0], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_jump_in_a_rate_is_crossed_in_few_steps_at_any_size():
     """Y is made only while X is between the two thresholds, for 0.2 units of time on average."""
     reactions = [

@@ -84,6 +84,7 @@ def test_discarding_the_future_is_biased_only_at_a_switch():
     assert is_biased(simulate(tight(exact_below=9.0, discard_future=True, capacity=16)))
 
 
+@pytest.mark.slow
 def test_thinning_in_exact_steps_drops_no_stored_firing():
     """The rate is constant, but its bounds over a window of time are loose."""
     loose = jl.Reaction("0 -> X", propensity="600 * (1 + 2*t - 2*t)")
@@ -111,6 +112,7 @@ class TightAutoLeap(jl.AutoLeap):
 WITH_SINGLES = network({"0 -> X": RATES["X"], "0 -> Y": 30, "Y -> Y + Z": 0}, {})
 
 
+@pytest.mark.slow
 def test_single_firings_keep_their_times_through_rejected_leaps():
     solution = simulate(TightAutoLeap(eps=0.1), WITH_SINGLES)
     assert solution.stats.rejected.mean() > 15 and solution.stats.accepted.mean() > 30

@@ -2,10 +2,28 @@
 
 import jaxleap as jl
 
+RENAMED = {"X": "A", "Off": "A", "On": "B", "L": "A", "E": "B"}
+
 
 def network(reactions, initial, params=None, **options):
     """A model from {equation: rate}."""
     return jl.Model([jl.Reaction(*item) for item in reactions.items()], initial, params, **options)
+
+
+def as_linear(model, shared):
+    """The model within a network of the `shared` reactions, so that one program serves many."""
+
+    def renamed(equation):
+        return " ".join(RENAMED.get(word, word) for word in equation.split())
+
+    equations = [renamed(channel.equation) for channel in model._network.channels]
+    rates = [
+        model.params[c.rate.name] if model.params else model._rates[c.rate]
+        for c in model._network.channels
+    ]
+    counts = {RENAMED.get(name, name): count for name, count in model.initial.items()}
+    reactions = dict.fromkeys(shared, 0) | dict(zip(equations, rates, strict=True))
+    return network(reactions, dict.fromkeys("ABCP", 0) | counts)
 
 
 def dimer():

@@ -45,6 +45,19 @@ def assert_sd(samples, expected, *, bias=0.0):
     assert abs(found - expected) <= allowed, f"SD {found:.6g}, not {expected:.6g} ± {allowed:.3g}"
 
 
+def assert_promise(counts, means, sds, reference_paths=np.inf):
+    """The default method's promise, for `counts` by path, time and species. A reference that was
+    sampled has its own error."""
+    assert counts.min() >= 0
+    unsure = 3.5 / np.sqrt(reference_paths)
+    for place in np.ndindex(means.shape):
+        sample, mean, sd = counts[:, *place].astype(float), means[place], sds[place]
+        assert_mean(sample, mean, sd=sd, bias=max(0.005 * mean, 0.05 * sd, 1e-9) + unsure * sd)
+        if sd > 1e-3:
+            tails = np.std((sample - mean) ** 2) / (2 * sd)
+            assert_sd(sample, sd, bias=0.02 * sd + unsure * tails)
+
+
 def assert_share(happened, chance, *, bias=0.0):
     """Something happened as often as `chance` says, by the exact binomial test."""
     hits, n = int(np.sum(happened)), np.size(happened)

@@ -26,6 +26,7 @@ EVENTFUL = jl.Model(
 )
 # From exact steps that pass many saves, to leaps. The last lanes are refilled.
 RUN = {"key": 3, "n": 70, "params": {"b": np.geomspace(0.1, 3e4, 70)}}
+SLOW = jl.AutoLeap, jl.PreLeap, jl.BinomialLeap, jl.ImplicitLeap
 TIMES = np.r_[0, 0.5, 0.5, np.linspace(1, 2, 9)]
 
 
@@ -47,13 +48,14 @@ def assert_same(model, method):
     return solution
 
 
-@over([*EXACT, *LEAPING, FixedLeap(0.01), OneClock()])
+@over([*EXACT, *LEAPING, jl.ImplicitLeap(), FixedLeap(0.01), OneClock()], slow=SLOW)
 def test_every_method(method):
     solution = assert_same(PLAIN, method)
     assert method.exact or solution.stats.accepted.max() > 10
 
 
-@over([jl.Direct(), pytest.param(jl.AutoLeap(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@over([jl.Direct(), jl.AutoLeap()])
 def test_with_events_and_rates_that_vary_in_time(method):
     assert 0 < np.isfinite(assert_same(EVENTFUL, method).stop_time).sum() < 20
 

@@ -12,6 +12,7 @@ import jaxleap as jl
 from tests.methods.running import run
 from tests.support.models import network
 from tests.support.statistics import assert_follows
+from tests.support.stiff import PAIR
 
 MODEL = jl.Model(
     [jl.Reaction("0 -> X", propensity="birth + explode*X*(X - 1)", name="arrival")],
@@ -118,3 +119,15 @@ def test_a_users_faulty_method_fails_and_gives_no_data(method, status):
 def test_a_model_with_only_events_runs():
     model = network({}, {"D": 1}, events=[jl.Event("t >= 1", {"D": 3})])
     assert list(jl.simulate(model, [0.5, 2], key=0, method=jl.Direct())["D"]) == [1, 3]
+
+
+def test_a_run_that_is_headed_for_the_step_limit_says_so_and_names_the_reactions():
+    model, end = PAIR
+    options = {"key": 0, "n": 2, "method": jl.Direct(), "max_steps": 10**7}
+    with pytest.raises(UserWarning, match="headed for the step limit") as warned:
+        jl.simulate(model, [end], **options)
+    message = str(warned.value)
+    assert "A -> B" in message and "B -> A" in message and "B -> C" not in message
+    assert "e+10" in message
+    with pytest.raises(jl.SimulationError, match=r"limit, with .*(A -> B|B -> A).* firing fastest"):
+        jl.simulate(model, [end], **options | {"max_steps": 100})

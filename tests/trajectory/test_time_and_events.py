@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import jaxleap as jl
-from tests.methods.running import LEAPING, every_method, over, run, steps
+from tests.methods.running import EXACT, LEAPING, over, run, steps
 from tests.support.statistics import assert_follows, assert_mean, assert_sd, assert_share
 
 RATES = ["birth", "death", "ramp", "until", "after", "wave", "square", "pulse", "early", "late"]
@@ -58,7 +58,9 @@ FULL = model_with(
 )
 
 # The full model is slow to compile, and what it adds is the loop's work, which all methods share.
-exact_and_leaping = over([jl.Direct(), jl.AutoLeap()])
+SLOW = jl.AutoLeap, jl.PreLeap, jl.BinomialLeap  # This model takes them a minute to compile.
+every_method = over(EXACT + LEAPING, SLOW)
+exact_and_leaping = over([jl.Direct(), jl.AutoLeap()], SLOW)
 
 
 def simulate(method, ts, *, n=512, t0=0.0, initial=None, **params):
@@ -86,7 +88,7 @@ def test_rate_rising_from_zero_is_followed_to_one_distant_save(method):
     assert_follows(simulate(method, [3], n=2048, ramp=2)["T"][:, 0], stats.poisson(9))
 
 
-@over(LEAPING)
+@over(LEAPING, SLOW)
 def test_leaps_follow_a_rising_rate(method):
     solution = simulate(method, [3], n=256, ramp=2e5)
     assert_follows(solution["T"][:, 0], stats.poisson(9e5))
@@ -165,7 +167,7 @@ def test_event_switches_off_a_parameter_at_a_count(method):
     assert (simulate(method, [10], birth=10, cap=6)["X"] == 6).all()
 
 
-@over(LEAPING)
+@over(LEAPING, SLOW)
 def test_leaps_stop_exactly_at_a_large_count(method):
     solution = simulate(method, [10], n=256, birth=1e6, cap=654_321)
     assert (solution["X"] == 654_321).all()

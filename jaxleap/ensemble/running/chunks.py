@@ -6,6 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,14 +16,17 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxleap.ensemble.inputs import make_ensemble
-from jaxleap.ensemble.outputs import Results, read_results
+from jaxleap.ensemble.outputs import Results, last_rates, read_results
 from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.running import sizing
+from jaxleap.ensemble.running.pace import Pace, Watcher
 from jaxleap.ensemble.running.programs import Paused, Programs, Report, programs_for
 from jaxleap.ensemble.running.progress import Progress
 from jaxleap.ensemble.running.resources import cpu_cores
 from jaxleap.ensemble.running.sizing import Sizes
+from jaxleap.model.dynamics.kinetics import Rates
 from jaxleap.trajectory.problem import Ensemble
+from jaxleap.trajectory.saves import Outcome
 from jaxleap.trajectory.scheduler import NO_LIMIT
 
 Kept = TypeVar("Kept")
@@ -70,10 +74,11 @@ def run_chunks(
     length = max(-(-share // turns), min(lanes, longest))
     parts = zip(range(0, len(rows), length), cycle(workers))
     chunks = (Chunk(rows[first : first + length], sizes, device) for first, device in parts)
+    pace = Pace(request)
     with Progress(len(rows), progress) as bar:
 
         def work(chunk: Chunk, abandoned: threading.Event | None = None) -> Kept:
-            return _run_chunk(request, chunk, keep, bar, abandoned)
+            return _run_chunk(request, chunk, keep, bar, pace, abandoned)
 
         is_serial = len(workers) == 1 or length >= len(rows)
         yield from map(work, chunks) if is_serial else _on_threads(work, chunks, len(workers))
@@ -104,6 +109,7 @@ def _run_chunk(
     chunk: Chunk,
     keep: Callable[[range, Results], Kept],
     bar: Progress,
+    pace: Pace,
     abandoned: threading.Event | None,
 ) -> Kept:
     ensemble, sizes, n = make_ensemble(request, chunk.rows, np), chunk.sizes, len(chunk.rows)
@@ -111,10 +117,10 @@ def _run_chunk(
     shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in inputs)
     programs = programs_for(structure, shapes, sizes, chunk.device)
     spare = _spare_tables[sizes.table, request.dtype, chunk.device]
-    tier = int(np.max(eqx.combine(ensemble.shared, ensemble.each).initial) >= _LEAPING_COUNT)
     with jax.enable_x64(True):
-        run = _Run(programs, jax.device_put(inputs, chunk.device), bar)
-        paused = run.to_the_end(n, tier, _pop(spare), abandoned)
+        watch = partial(_watch, pace.watcher(), ensemble)
+        run = _Run(programs, jax.device_put(inputs, chunk.device), bar, watch)
+        paused = run.to_the_end(n, _first_tier(ensemble), _pop(spare), abandoned)
     columns = sizes.layout.columns
     saves: Any = np.asarray(paused.saves)[: n * len(request.ts) * len(columns)].reshape(
         n, -1, len(columns)
@@ -129,6 +135,24 @@ def _run_chunk(
     if sizes.layout.on_cpu and sizes.table == sizing.CPU_TABLE:
         spare.append(paused.saves)
     return kept
+
+
+def _watch(
+    watcher: Watcher, ensemble: Ensemble, report: Report, paused: Paused, states: Outcome
+) -> None:
+    def rates() -> Rates:
+        row = int(report.slowest)
+        lane = np.argmax(np.asarray(paused.lanes[0]) & (np.asarray(paused.lanes[1]) == row))
+        problem = ensemble.problem(jax.tree.map(lambda array: array[row], ensemble.each))
+        return jax.jit(last_rates)(
+            problem, jax.tree.map(lambda a: np.asarray(a)[..., lane], states)
+        )
+
+    watcher(report, rates)
+
+
+def _first_tier(ensemble: Ensemble) -> int:
+    return int(np.max(eqx.combine(ensemble.shared, ensemble.each).initial) >= _LEAPING_COUNT)
 
 
 def _pop(spare: deque[jax.Array]) -> jax.Array | None:
@@ -163,8 +187,14 @@ def _padded(ensemble: Ensemble, sizes: Sizes) -> Ensemble:
 class _Run:
     """One chunk's turns. Between them it may move to a program with more actions or fewer lanes."""
 
-    def __init__(self, programs: Programs, inputs: list[jax.Array], bar: Progress) -> None:
-        self._programs, self._inputs, self._bar = programs, inputs, bar
+    def __init__(
+        self,
+        programs: Programs,
+        inputs: list[jax.Array],
+        bar: Progress,
+        watch: Callable[[Report, Paused, Outcome], None],
+    ) -> None:
+        self._programs, self._inputs, self._bar, self._watch = programs, inputs, bar, watch
         self._wide = programs.sizes.layout.lanes
         self._narrow = max(self._wide // _NARROWING, 1)
 
@@ -188,7 +218,7 @@ class _Run:
                     lanes, max(int(report.tier), tier), self._bar.compiling
                 )
             began, is_straggling = time.perf_counter(), report.busy + report.waiting <= self._narrow
-            paused, numbers = program(self._inputs, paused, np.int32(budget))
+            paused, numbers, states = program(self._inputs, paused, np.int32(budget))
             report = Report(*np.asarray(numbers).tolist())
             seconds = max(time.perf_counter() - began, 1e-6)
             programs.straggling_seconds += seconds * is_straggling
@@ -198,6 +228,7 @@ class _Run:
                 )
                 programs.budget = budget if lanes == self._wide else programs.budget
             track(report.done)
+            self._watch(report, paused, states)
         return paused
 
     def _lanes_for(self, left: float) -> int:

@@ -16,22 +16,23 @@ from jaxtyping import Array, Float
 
 from jaxleap.ensemble.running import disk_cache
 from jaxleap.ensemble.running.sizing import Sizes
+from jaxleap.methods.implicit.trial import IMPLICIT_TIER
 from jaxleap.methods.protocol import Method
 from jaxleap.trajectory.problem import Ensemble, precision_for
 from jaxleap.trajectory.recording import Table
-from jaxleap.trajectory.saves import Outcome
+from jaxleap.trajectory.saves import Outcome, outcome_of
 from jaxleap.trajectory.scheduler import Batch, Layout, Scheduler
 from jaxleap.xla.cpu import compiler_options
 
 Shapes = tuple[jax.ShapeDtypeStruct, ...]
 
-_TIERS = 3
+_TIERS = IMPLICIT_TIER + 1
 
 
 class Paused(NamedTuple):
     """A `Batch` in plain containers, so that a stored program can take it without being traced."""
 
-    lanes: list[Array | np.ndarray]  # The first says which are busy.
+    lanes: list[Array | np.ndarray]  # The first two: which are busy, and with what.
     started: Array
     waited: Array
     saves: Table
@@ -45,6 +46,11 @@ class Report(NamedTuple):
     waiting: float  # Trajectories not yet started.
     done: float  # Trajectories, counting parts of them by time.
     tier: float  # The highest that a lane wants.
+    # Of the trajectory that has taken the most steps: its number, those steps, and the share of its
+    # time that they have covered.
+    slowest: float = -1
+    steps: float = 0
+    share: float = 0
 
 
 class Programs:
@@ -98,14 +104,20 @@ class Programs:
         )
         lanes, tiers = jax.tree.structure(empty.lanes), list[int]()
 
-        def resume(inputs: list[Array], paused: Paused, budget: Array) -> tuple[Paused, Array]:
+        def resume(
+            inputs: list[Array], paused: Paused, budget: Array
+        ) -> tuple[Paused, Array, Outcome]:
             ensemble = jax.tree.unflatten(self._structure, inputs)
             scheduler = Scheduler(ensemble, layout)
             tiers.extend(action.tier for action in scheduler.actions)
             batch = scheduler.advance(
                 Batch(jax.tree.unflatten(lanes, paused.lanes), *paused[1:]), budget
             )
-            return _paused(batch), _report(ensemble, batch, scheduler.tier_wanted(batch))
+            return (
+                _paused(batch),
+                _report(ensemble, batch, scheduler.tier_wanted(batch)),
+                outcome_of(batch.lanes.state, layout.columns),
+            )
 
         sharding = jax.device_put(np.int32(0), self._device).sharding
 
@@ -159,9 +171,12 @@ def _paused(batch: Batch) -> Paused:
     return Paused(jax.tree.leaves(batch.lanes), *batch[1:])
 
 
-def _report(ensemble: Ensemble, batch: Batch, tier: Array) -> Float[Array, "4"]:
+def _report(ensemble: Ensemble, batch: Batch, tier: Array) -> Float[Array, "7"]:
     """The fields of a `Report`."""
     span, lanes = ensemble.shared.span, batch.lanes
     ahead = jnp.where(lanes.busy, 1 - lanes.state.clock.elapsed / jnp.where(span > 0, span, 1), 0)
     waiting, done = ensemble.size - batch.started, batch.started - ahead.sum()
-    return jnp.stack([lanes.busy.sum(), waiting, done, tier])
+    steps = jnp.where(lanes.busy, lanes.state.steps, 0)
+    slowest = jnp.where(steps == steps.max(), lanes.trajectory, -1).max()
+    share = jnp.where(lanes.trajectory == slowest, lanes.state.clock.elapsed / span, 0).max()
+    return jnp.stack([lanes.busy.sum(), waiting, done, tier, slowest, steps.max(), share])

@@ -8,6 +8,7 @@ import jax
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.errors import ModelError
 from jaxleap.methods.grouped import groups_of
+from jaxleap.methods.implicit.trial import is_small_enough
 from jaxleap.model.dynamics.stoichiometry import MAX_DENSE
 from jaxleap.model.network import Network
 from jaxleap.trajectory.saves import Columns
@@ -63,7 +64,9 @@ def gpu_layout(network: Network, columns: Columns, itemsize: int, n: int, memory
 
 def lane_bytes(network: Network, itemsize: int) -> int:
     """A generous estimate of one lane's state and temporaries in a leap."""
-    return itemsize * (64 * len(network.channels) + 8 * len(network.species) + 32)
+    species = len(network.species)
+    matrices = 6 * species**2 * is_small_enough(network)  # Of an implicit leap.
+    return itemsize * (64 * len(network.channels) + 8 * species + matrices + 32)
 
 
 def sizes_for(request: Request, n: int, device: jax.Device) -> Sizes:

@@ -1,6 +1,7 @@
 """Running an ensemble inside a caller's `jit`, `vmap` or `scan`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import equinox as eqx
@@ -15,6 +16,8 @@ from jaxleap.ensemble.outputs import Results, read_results
 from jaxleap.ensemble.precision import without_rounded_counts
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.ensemble.running import sizing
+from jaxleap.methods.implicit.trial import IMPLICIT_TIER, is_small_enough, may_ever_pay
+from jaxleap.model.values import is_traced
 from jaxleap.trajectory.problem import Ensemble, Problem, precision_for
 from jaxleap.trajectory.scheduler import Layout, Scheduler
 
@@ -29,17 +32,28 @@ _NO_GRADIENT = (
 
 def run_traced(request: Request, throw: bool) -> Results:
     real = np.float64 if jnp.result_type(float) == np.float64 else np.float32
+    tier = _highest_tier(request)
     with jax.enable_x64(True):
         request = without_rounded_counts(refusing_derivatives(request, _NO_GRADIENT))
         ensemble = make_ensemble(request, range(request.size), jnp)
         ts = jnp.asarray(request.ts, request.dtype).astype(float)
-        results = _merging_vmaps(request.selection, real)(ensemble.shared, ensemble.each, ts)
+        results = _merging_vmaps(request.selection, real, tier)(ensemble.shared, ensemble.each, ts)
     return raise_on_failure(results, results.status, "A trajectory", _HINT) if throw else results
+
+
+def _highest_tier(request: Request) -> int:
+    """A caller's program can't be extended later, so it has every action that might be wanted."""
+    network = request.model._network
+    counts = [request.values[name] for name in network.species]
+    if any(map(is_traced, counts)) or not is_small_enough(network):
+        return IMPLICIT_TIER
+    most = np.array([np.max(count) for count in counts], float)
+    return IMPLICIT_TIER if may_ever_pay(network, most) else IMPLICIT_TIER - 1
 
 
 @lru_cache(maxsize=64)
 def _merging_vmaps(
-    selection: Selection, real: type
+    selection: Selection, real: type, tier: int
 ) -> Callable[[Problem, Problem, Array], Results]:
     @jax.custom_batching.custom_vmap
     def run(shared: Problem, each: Problem, ts: Array) -> Results:
@@ -52,7 +66,7 @@ def _merging_vmaps(
         layout = sizing.cpu_layout(network, columns, itemsize, n)
         if device.platform != "cpu":
             layout = sizing.gpu_layout(network, columns, itemsize, n, sizing.device_memory(device))
-        return _run(shared, each, ts, layout, selection, real)
+        return _run(shared, each, ts, replace(layout, tier=tier), selection, real)
 
     @run.def_vmap
     def merge(

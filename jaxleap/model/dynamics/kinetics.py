@@ -50,19 +50,22 @@ class Kinetics(eqx.Module):
         return self.constants[: len(self.network.channels)]
 
     def propensities(self, x: Counts, t: Scalar) -> Rates:
-        general, reactions = self.network.general, range(len(self.network.channels))
-        if len(reactions) <= _MAX_UNROLLED:
-            return jnp.stack(
-                [self._gated(k, x, t) if k in general else self._unrolled(k, x) for k in reactions]
-            )
-        if len(general) == len(reactions):
-            return self.rate_laws(x, t)
-        rates = self._gathered(x)
-        return with_entries(rates, general, self.rate_laws(x, t)) if general else rates
+        return self._with_laws(x, {k: self._gated(k, x, t) for k in self.network.general})
+
+    def ungated(self, x: Counts, t: Scalar) -> Rates:
+        """The same, but with each rate law `as_written`."""
+        return self._with_laws(x, {k: self.as_written(k, x, t) for k in self.network.general})
 
     def rate_laws(self, x: Counts, t: Scalar) -> Float[Array, " laws"]:
         """The propensities that are not mass action."""
         return jnp.stack([self._gated(k, x, t) for k in self.network.general])
+
+    def _with_laws(self, x: Counts, laws: dict[int, Scalar]) -> Rates:
+        reactions = range(len(self.network.channels))
+        if len(reactions) <= _MAX_UNROLLED or len(laws) == len(reactions):
+            return jnp.stack([laws[k] if k in laws else self._unrolled(k, x) for k in reactions])
+        rates = self._gathered(x)
+        return with_entries(rates, list(laws), jnp.stack(list(laws.values()))) if laws else rates
 
     def as_written(self, k: int, x: Counts, t: Scalar) -> Scalar:
         """The rate law of reaction `k`, whatever its sign and whether or not it has reactants."""

@@ -37,6 +37,13 @@ class Sparse:
     def with_values(self, values: Numbers) -> "Sparse":
         return Sparse(self.shape, self.rows, self.columns, values)
 
+    def of_rows(self, kept: Int[np.ndarray, " kept"]) -> "Sparse":
+        """The matrix of these rows alone, which are in increasing order."""
+        here, shape = np.isin(self.rows, kept), (len(kept), self.shape[1])
+        return Sparse(
+            shape, np.searchsorted(kept, self.rows[here]), self.columns[here], self.values[here]
+        )
+
     @cached_property
     def transposed(self) -> "Sparse":
         return Sparse((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)

@@ -1,19 +1,19 @@
 """Where conditions and rates jump: at which times, and how near in the counts."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import (
     TIME,
     Call,
     Expr,
+    Symbol,
     call,
     evaluate,
     nodes,
@@ -30,6 +30,17 @@ def has_timed_events(network: Network) -> bool:
     return uses_time(*(event.when for event in network.events))
 
 
+def events_read_counts(network: Network) -> bool:
+    """Whether any event makes more of a count than to add to it."""
+
+    def read(name: str, value: Expr) -> list[Expr]:
+        terms = value.args if isinstance(value, Call) and value.op == "add" else (value,)
+        return [term for term in terms if term != Symbol(name)]
+
+    parts = [e for r in network.events for pair in r.assignments for e in (r.when, *read(*pair))]
+    return any(map(network.species_in, parts)) or any(event.stop for event in network.events)
+
+
 def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
     """The first time after `t` at which a rate or a condition is known to jump."""
     first = jnp.full_like(t, jnp.inf)
@@ -40,16 +51,24 @@ def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
     return first
 
 
-def margins(kinetics: Kinetics, x: Counts, t: Scalar) -> list[tuple[Scalar, Float[Array, " r"]]]:
-    """For each comparison of counts in a condition or a rate: how far it is from flipping, and how
-    far one firing of each reaction moves it. Where time moves it too, half the way is left to time.
-    """
+class Margin(NamedTuple):
+    """How far a comparison of counts is from flipping, and how far one molecule of each species
+    and one firing of each reaction move it."""
+
+    gap: Scalar
+    slope: Counts
+    jumps: Rates
+
+
+def margins(kinetics: Kinetics, x: Counts, t: Scalar) -> list[Margin]:
+    """For the conditions and the rates. Where time moves one too, half the way is left to time."""
     network, found = kinetics.network, []
     for gap in _gaps(network):
         value, slope = jax.value_and_grad(network.value_of, 1)(gap, x, kinetics.values, t, jnp)
-        jumps = stoichiometry(network).net.transposed @ jnp.where(jnp.isfinite(slope), slope, 0)
+        slope = jnp.where(jnp.isfinite(slope), slope, 0)
         distance = abs(value) / 2 if uses_time(gap) else abs(value)
-        found.append((jnp.where(jnp.isnan(value), jnp.inf, distance), jumps))
+        distance = jnp.where(jnp.isnan(value), jnp.inf, distance)
+        found.append(Margin(distance, slope, stoichiometry(network).net.transposed @ slope))
     return found
 
 

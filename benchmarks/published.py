@@ -1,0 +1,249 @@
+"""The default method on published models: what a path costs, and whether it is right.
+
+--data must hold biomodels-curated.tar.xz and published.tsv. The parts:
+
+  cost     Each row's time a path, warm, on one core, with 11 save times, in firings of Direct on
+           the dimer. Where it leaps implicitly, also an estimate of the time without such leaps.
+  promise  Means and SDs against exact samples, at the scale that gives so many --firings.
+
+Compiling takes most of the time. It is done first, on every core. Set BENCHMARK_CACHE to a folder
+to keep the programs for another run.
+"""
+
+import csv
+import os
+import re
+import tempfile
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import jaxleap as jl
+from benchmarks import report
+from benchmarks.corpus import unpacked
+from benchmarks.errors import MEAN_SDS, MEAN_SHARE, SD_SHARE
+from benchmarks.isolation import Failure, measure
+from benchmarks.report import duration, figures, print_table, verdict
+from benchmarks.timing import timed
+from benchmarks.workloads import steps
+from jaxleap.ensemble.running import chunks
+from jaxleap.methods.implicit.trial import IMPLICIT_TIER
+from tests.support.models import dimer
+from tests.support.stiff import ExplicitOnly
+
+TARGET = 1e7  # Firings.
+PATHS = 64  # One batch of lanes.
+STANDARD_ERRORS = 4  # A model has hundreds of means and SDs.
+
+
+class Row(NamedTuple):
+    path: Path
+    end: float
+    scale: float
+    firings: float
+
+    @property
+    def ts(self):
+        return np.linspace(0, self.end, 11)
+
+    def load(self):
+        warnings.simplefilter("ignore")
+        return jl.load(self.path, scale=self.scale)
+
+
+class Cost(NamedTuple):
+    seconds: float
+    firings: float
+    leaps: float
+    exact: float
+    failures: list[str]
+
+
+def _sample(model, ts, seconds, least=PATHS, **options):
+    """Solutions that take about so long in all, and the time a path of the last and largest."""
+    run = partial(jl.simulate, model, ts, throw=False, **options)
+    timing, first = timed(partial(run, key=0, n=least))
+    n = min(int(seconds / timing.wall), 1024) * least
+    if n < 2 * least:
+        return [first], timing.wall / least
+    timing, second = timed(partial(run, key=1, n=n))
+    return [first, second], timing.wall / n
+
+
+def _warm(row):
+    """Stores the row's program. A long row gets every tier at once, to compile only one."""
+    if row.firings < TARGET / 4:
+        return jl.simulate(row.load(), row.ts, key=0, n=PATHS, throw=False).ok.all()
+    with mock.patch.object(chunks, "_first_tier", return_value=IMPLICIT_TIER):
+        return jl.simulate(row.load(), row.ts * 1e-12, key=0, throw=False).ok
+
+
+def _firing_seconds():
+    options = {"key": 0, "n": 2 * PATHS, "method": jl.Direct()}
+    jl.simulate(dimer(), [1e-9], **options)
+    timing, solution = timed(partial(jl.simulate, dimer(), [1e-3], **options))
+    return timing.wall / steps(solution).sum()
+
+
+def _cost(row):
+    model = row.load()
+    jl.simulate(model, row.ts * 1e-12, key=0, throw=False)  # It loads the stored program.
+    solutions, seconds = _sample(model, row.ts, 0.4)
+    last = solutions[-1]
+    failures = sorted({jl.Status(int(s)).name.lower() for s in last.status if s})
+    leaps, exact = (last.stats.accepted + last.stats.rejected).mean(), last.stats.exact.mean()
+    return Cost(seconds, seconds / _firing_seconds(), leaps, exact, failures)
+
+
+def _explicit_firings(row):
+    """From short runs that start at the default's saved counts, as whole ones may take years."""
+    model, seconds = row.load(), 0.0
+    path = jl.simulate(model, row.ts, key=0, throw=False)
+    interval = row.end / 10
+    for t0, counts in zip(row.ts[1::2], path.xs[1::2], strict=True):
+        start = dict(zip(model.species, np.maximum(counts, 0), strict=True))
+        options = {"t0": t0, "initial": start, "method": ExplicitOnly(), "throw": False}
+        for length in interval * 4.0 ** np.arange(-20, 1):
+            run = partial(jl.simulate, model, [t0 + length], key=0, n=PATHS, **options)
+            if timed(run)[0].cpu > 0.06 and (spent := timed(run)[0].cpu) > 0.06:
+                break
+        else:
+            spent = timed(run)[0].cpu
+        seconds += spent / PATHS * 2 * interval / length
+    return seconds / _firing_seconds()
+
+
+def _on_every_core(function, arguments, limit):
+    def run(name):
+        found = measure(function, *arguments[name], limit=limit, cores=None)
+        report.note(f"{function.__name__} {name}: {report.shown(found)}")
+        return found
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return dict(zip(arguments, pool.map(run, arguments), strict=True))
+
+
+def measure_costs(rows, options):
+    costs = _on_every_core(_warm, {name: [row] for name, row in rows.items()}, options.limit)
+    for name, row in rows.items():
+        if not isinstance(costs[name], Failure):
+            costs[name] = measure(_cost, row, limit=options.run_limit)
+            report.note(f"{name}: {costs[name]}")
+    found = {name: cost for name, cost in costs.items() if isinstance(cost, Cost)}
+    # With fewer firings, even exact steps meet the target.
+    costly = [name for name in found if rows[name].firings > TARGET / 10 and options.baseline]
+    before = {name: measure(_explicit_firings, rows[name], limit=options.limit) for name in costly}
+    print_costs(rows, costs, {k: v for k, v in before.items() if not isinstance(v, Failure)})
+
+
+def print_costs(rows, costs, before):
+    def line(name, cost):
+        if isinstance(cost, Failure):
+            return [name, f"{rows[name].firings:.1e}", cost]
+        work = figures(cost.leaps), figures(cost.exact), duration(cost.seconds)
+        explicit = f"{before[name]:.1e}" if name in before else ""
+        outcome = ", ".join(cost.failures) or verdict(cost.firings <= TARGET)
+        return [name, f"{rows[name].firings:.1e}", *work, f"{cost.firings:.1e}", explicit, outcome]
+
+    ended = {k: c for k, c in costs.items() if isinstance(c, Cost) and not c.failures}
+    met = sum(cost.firings <= TARGET for cost in ended.values())
+    gains = [cost / ended[k].firings for k, cost in before.items() if cost > TARGET and k in ended]
+    caption = f"{met} of {len(costs)} cost at most {TARGET:.0e} firings."
+    if gains:
+        caption += f" The {len(gains)} that would cost more without implicit leaps are a median of "
+        caption += f"{figures(np.median(gains))} times faster."
+    header = ["Model", "Firings", "Leaps", "Exact steps", "Time a path", "In dimer firings"]
+    lines = [line(*item) for item in costs.items()]
+    print_table("Cost of a path", [*header, "Without implicit leaps", "Met"], lines, caption)
+
+
+def _moments(solutions):
+    """Means and SDs by time and species, and their squared standard errors."""
+    counts = np.concatenate([s.xs[s.ok, 1:] for s in solutions]).astype(float)
+    mean, sd, n = counts.mean(axis=0), counts.std(axis=0), len(counts)
+    of_sd = np.maximum(((counts - mean) ** 2).var(axis=0) / (4 * sd**2 + 1e-30), sd**2 / 2)
+    return np.stack([mean, sd]), np.stack([sd**2, of_sd]), n
+
+
+def _agreement(row, seconds):
+    model = row.load()
+    jl.simulate(model, row.ts * 1e-9, key=0, method=jl.Direct(), throw=False)
+    _warm(row._replace(firings=TARGET))
+    samples = [_sample(model, row.ts, seconds, method=jl.Direct())[0]]
+    samples.append(_sample(model, row.ts, seconds / 4)[0])
+    (exact, exact_noise, n), (found, found_noise, m) = map(_moments, samples)
+    # A rare count may be missing from either sample, so the larger spread stands for both.
+    noise = STANDARD_ERRORS * np.sqrt(np.maximum(exact_noise, found_noise) * (1 / n + 1 / m))
+    mean, sd = np.maximum(exact, found)
+    tolerance = np.stack([np.maximum(MEAN_SHARE * mean, MEAN_SDS * sd), SD_SHARE * sd])
+    excess = (abs(found - exact) - noise - tolerance) / (tolerance + 1e-30)
+    kind, time, species = place = np.unravel_index(excess.argmax(), excess.shape)
+    worst = f"{('mean', 'SD')[kind]} of {model.species[species]} at save {time + 1}"
+    miss = f"{worst}: {found[place]:.5g}, not {exact[place]:.5g}" if excess.max() > 0 else ""
+    seen = f"{np.median((noise[1] / (sd + 1e-30))[sd > 0]):.0%}"
+    work = [figures(steps(solutions[-1]).mean()) for solutions in samples]
+    return [*work, f"{n:,}", f"{m:,}", seen, miss or "yes"]
+
+
+def measure_promise(rows, options):
+    def affordable(row):
+        return row._replace(scale=row.scale * min(options.firings / row.firings, 1))
+
+    arguments = {name: [affordable(row), options.seconds] for name, row in rows.items()}
+    found = _on_every_core(_agreement, arguments, options.limit)
+    print_table(
+        "Against exact samples",
+        ["Model", "Firings", "Steps", "Exact paths", "Paths", "Sampling error of an SD", "Holds"],
+        [[name, *([line] if isinstance(line, Failure) else line)] for name, line in found.items()],
+        f"The promise for every species and save time, beyond {STANDARD_ERRORS} standard errors.",
+    )
+
+
+def read_rows(options, folder):
+    models = unpacked(options.data / "biomodels-curated.tar.xz", folder)
+    with open(options.data / "published.tsv", encoding="utf-8") as file:
+        rows = [
+            row
+            for row in csv.DictReader(file, delimiter="\t")
+            if re.search(options.only, row["id"])
+        ]
+    return {
+        row["id"]: Row(
+            models / f"{row['id']}.xml", *(float(row[k]) for k in ("t_end", "scale", "firings"))
+        )
+        for row in rows[: 2 if options.quick else None]
+    }
+
+
+def main():
+    parser = report.parser(__doc__, data=True)
+    parts = {"cost": measure_costs, "promise": measure_promise}
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--only", default="", help="a pattern that a model's name must contain")
+    parser.add_argument("--limit", type=float, default=300, help="seconds for each measurement")
+    parser.add_argument(
+        "--no-baseline", dest="baseline", action="store_false", help="skip the estimate"
+    )
+    parser.add_argument("--run-limit", type=float, default=25, help="the same, for 64 timed paths")
+    parser.add_argument("--firings", type=float, default=1e6, help="of an exact path, at most")
+    parser.add_argument("--seconds", type=float, default=20, help="for each exact sample")
+    options = parser.parse_args()
+    if options.data is None:
+        parser.error("--data must name the folder that holds the archive")
+    report.print_machine(options)
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.setdefault("BENCHMARK_CACHE", str(Path(folder, "cache")))
+        rows = read_rows(options, Path(folder))
+        for part in options.parts:
+            parts[part](rows, options)
+
+
+if __name__ == "__main__":
+    from benchmarks import published  # So that child processes know its classes by this name.
+
+    published.main()

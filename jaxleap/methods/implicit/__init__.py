@@ -1,0 +1,1 @@
+"""Linearly implicit leaps, for stiff models. Start with `scheme.py`."""

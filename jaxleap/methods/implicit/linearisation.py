@@ -1,0 +1,135 @@
+"""The propensities near a state whose counts may be fractional: their slopes and curvature."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxleap.methods.now import Now
+from jaxleap.methods.sensitivity import colour_species
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.sparse import Sparse
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.network import Network
+from jaxleap.xla.arrays import rows_of, with_entries
+
+PerPair = Float[Array, " pairs"]
+
+
+class Structure:
+    """A network's feedback. A species is active if reactions change it and also depend on it, and
+    a pair is a reaction with an active species that it depends on."""
+
+    def __init__(self, network: Network) -> None:
+        table, species = stoichiometry(network), len(network.species)
+        reads = [{network.species_index[name] for name, _ in c.reactants} for c in network.channels]
+        for k in network.general:
+            reads[k].update(network.species_in(network.channels[k].propensity))
+        changed = set(table.net.rows.tolist())
+        pairs = [(k, i) for k, read in enumerate(reads) for i in sorted(read & changed)] or [(0, 0)]
+        self.reaction, self.species = np.array(pairs, np.int32).T
+        self.active, place = np.unique(self.species, return_inverse=True)
+        self.is_active = np.isin(np.arange(species), self.active)
+        self.colours = colour_species(
+            [sorted(read & changed) for read in reads] + [[pairs[0][1]]], species
+        )
+        each, n = np.arange(len(pairs)), len(self.active)
+        self.by_reaction = Sparse(
+            (len(reads), len(pairs)), self.reaction, each, np.ones(len(pairs))
+        )
+        self.net = table.net.of_rows(self.active)
+        self.gain = table.net.with_values(np.maximum(table.net.values, 0))
+        self.changes = table.magnitude.with_values(table.magnitude.values > 0)
+
+        rows, amounts = self.net.transposed.padded_rows()
+        entries = rows[self.reaction] * n + place[:, None], each.repeat(rows.shape[1])
+        self.jacobian = Sparse(
+            (n * n, len(pairs)), entries[0].ravel(), entries[1], amounts[self.reaction].ravel()
+        )
+        own = (amounts[self.reaction] * (rows[self.reaction] == place[:, None])).sum(axis=1)
+        self.decay = Sparse((species, len(pairs)), self.species, each, -own)
+        self.self_squared = self.decay.with_values(self.decay.values**2)
+        self.is_catalyst = own == 0
+
+        columns = [
+            tuple(zip(*c, strict=True))
+            for c in zip(*table.net.transposed.padded_rows(), strict=True)
+        ]
+        known = set(columns)
+        self.is_one_way = np.array([tuple((i, -v) for i, v in c) not in known for c in columns])
+        timed = np.isin(self.reaction, network.timed)
+        self.moves_timed = (
+            self.changes.transposed @ np.isin(np.arange(species), self.species[timed]) > 0
+        )
+
+    def rate_change(self, slopes: PerPair, change: Counts) -> Rates:
+        return self.by_reaction @ (slopes * rows_of(change, self.species))
+
+    def by_species(self, values: Float[Array, " active"]) -> Counts:
+        """With zeros for the species that are not active."""
+        return with_entries(jnp.zeros(len(self.is_active), values.dtype), list(self.active), values)
+
+
+structure_of = lru_cache(maxsize=32)(Structure)
+
+
+class Linearisation(NamedTuple):
+    """Propensities here ignore whether a reaction has its reactants."""
+
+    rates: Rates
+    slopes: PerPair
+    curvature: PerPair  # How a rate's mean would move if the species varied as a Poisson count.
+    doubt: PerPair  # The same from points nearer the mean, less `curvature`.
+    is_valid: Bool[Array, ""]
+
+
+def linearise(now: Now, x: Counts, after: Scalar) -> Linearisation:
+    """By differences, at counts `x` that aren't negative. No reaction reads two species of one
+    colour, so those are moved together."""
+    table = structure_of(now._kinetics.network)
+    nudge = float(np.finfo(x.dtype).eps) ** 0.5 * (x + 0.1)
+    pairs_of_points = [_poisson_points(x, spread) for spread in (3, 1)]
+    moves = [nudge, *(move for points in pairs_of_points for move in points)]
+    coloured = table.colours[:, None] == np.arange(table.colours.max() + 1)
+    columns = [jnp.where(coloured, move[:, None], 0) for move in moves]
+    columns.append(jnp.zeros_like(x)[:, None])
+    probes = rates_at(now, x[:, None] + jnp.concatenate(columns, axis=1), after)
+
+    is_defined = probes[:, -1] >= 0
+    rates = jnp.where(is_defined, probes[:, -1], 0)
+    first = table.reaction * probes.shape[1] + table.colours[table.species]
+
+    def slope_over(i: int) -> PerPair:
+        moved = jnp.maximum(rows_of(probes.ravel(), first + i * coloured.shape[1]), 0)
+        slope = (moved - rows_of(rates, table.reaction)) / rows_of(moves[i], table.species)
+        return jnp.where(jnp.isfinite(slope), slope, 0)
+
+    def curvature_over(i: int) -> PerPair:
+        weight = rows_of(x / (moves[i] - moves[i + 1]), table.species)
+        return (slope_over(i) - slope_over(i + 1)) * weight
+
+    is_valid = (is_defined | ~has_reactants(now, x)).all() & (rates.sum() < jnp.inf)
+    wide, narrow = curvature_over(1), curvature_over(3)
+    return Linearisation(rates, slope_over(0), wide, narrow - wide, is_valid)
+
+
+def _poisson_points(x: Counts, spread: int) -> tuple[Counts, Counts]:
+    """Moves up and down that, with x itself, can be weighted to have the variance and the skew of a
+    Poisson count of mean x. At a `spread` of 3 they have its kurtosis too."""
+    down = jnp.minimum(jnp.sqrt(0.25 + spread * x) - 0.5, x)
+    return down + 1, -down
+
+
+def rates_at(
+    now: Now, states: Float[Array, "species m"], after: Scalar
+) -> Float[Array, "reactions m"]:
+    """The rate laws as written, at several states."""
+    return jax.vmap(lambda x: now._kinetics.ungated(x, now._time(after)), -1, -1)(states)
+
+
+def has_reactants(now: Now, x: Counts) -> Bool[Array, " reactions"]:
+    needed = stoichiometry(now._kinetics.network).reactants.transposed
+    return needed.largest_product(1 / jnp.maximum(x, 0.5)) <= 1 + 1e-6

@@ -1,0 +1,90 @@
+"""How a linear system responds over one step, by the (1, 2) Padé approximant of the exponential.
+
+It is of third order and L-stable: a mode far faster than the step comes to rest within it. With
+Z = tau J and Q = 1 - 2 Z / 3 + Z^2 / 6, every function here is a combination of 1 / Q and Z / Q,
+which are the parts of one complex inverse. Inverting Q itself would square its condition number.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.xla.arrays import rows_of
+from jaxleap.xla.functions import log
+
+Matrix = Float[Array, "n n"]
+Vector = Float[Array, " n"]
+
+_ROOT = complex(1 / 3, 2**0.5 / 6)  # Q = (1 - root Z) (1 - conjugate(root) Z).
+_FILTER_DEGREE = 12
+
+
+class Response(NamedTuple):
+    """What a push that is spread evenly over the step does to the state."""
+
+    at_end: Matrix  # phi_1(Z)
+    on_average: Matrix  # phi_2(Z)
+
+
+def respond(z: Matrix) -> Response:
+    real, imaginary = _inverse(np.eye(len(z), dtype=z.dtype) - _ROOT.real * z, -_ROOT.imag * z)
+    z_over_q = imaginary * (1 / _ROOT.imag)
+    over_q = real + _ROOT.real * z_over_q
+    return Response(over_q - z_over_q * (1 / 6), over_q * 0.5 - z_over_q * (1 / 6))
+
+
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    """`matrix @ vector`, in operations that batch with the trajectories innermost."""
+    return (matrix * vector).sum(axis=1)
+
+
+def _inverse(real: Matrix, imaginary: Matrix) -> tuple[Matrix, Matrix]:
+    """Gauss-Jordan elimination. Chemistry's matrices are dominated by their diagonals, so it has no
+    pivoting, which would differ between trajectories."""
+    places = np.arange(len(real), dtype=np.int32)
+
+    def eliminate(parts: tuple[Matrix, Matrix], k: Array) -> tuple[tuple[Matrix, Matrix], None]:
+        here = places == k
+        a, b = (rows_of(part.ravel(), k * (len(real) + 1)) for part in parts)
+        row = [
+            jnp.where(here, one, rows_of(part, k)) for part, one in zip(parts, (1, 0), strict=True)
+        ]
+        scale = 1 / (a * a + b * b)
+        x, y = (row[0] * a + row[1] * b) * scale, (row[1] * a - row[0] * b) * scale
+        u, v = (rows_of(part.ravel(), places * len(real) + k)[:, None] for part in parts)
+        rest = [jnp.where(here, 0, part) for part in parts]
+        return (
+            jnp.where(here[:, None], x, rest[0] - u * x + v * y),
+            jnp.where(here[:, None], y, rest[1] - u * y - v * x),
+        ), None
+
+    return lax.scan(eliminate, (real, imaginary), jnp.asarray(places))[0]
+
+
+def undamped_phase(response: Response, probe: Vector, scale: Vector) -> tuple[Scalar, Vector]:
+    """About the largest angle by which a weakly damped mode turns in the step, or twice the
+    largest growth of a mode. Also gives the `probe` for next time, in units of `scale`.
+
+    The step would damp such modes, and they hide in feedback loops of any length. A Chebyshev
+    polynomial of phi_1 is at most 1 on modes that only decay, and grows fast away from those, so
+    power iteration with it finds the others.
+    """
+    doubled = 4 * response.at_end * (scale / scale[:, None]) - 2 * np.eye(
+        len(probe), dtype=probe.dtype
+    )
+
+    def next_degree(
+        pair: tuple[Vector, Vector], weight: Scalar
+    ) -> tuple[tuple[Vector, Vector], None]:
+        return (pair[1], weight * times(doubled, pair[1]) - pair[0]), None
+
+    weights = jnp.array([0.5, *[1] * (_FILTER_DEGREE - 1)], probe.dtype)
+    filtered = lax.scan(next_degree, (jnp.zeros_like(probe), probe), weights)[0][1]
+    size = abs(filtered).max()
+    growth = jnp.clip(size / abs(probe).max(), 0.5, 1e30)
+    is_usable = (size > 0) & (size < jnp.inf)
+    return (log(2 * growth) / _FILTER_DEGREE) ** 2, jnp.where(is_usable, filtered / size, probe)

@@ -1,0 +1,302 @@
+"""One attempt at a linearly implicit leap. docs/methods.md describes it.
+
+1. Linearise the propensities, and choose which species stay whole and which reactions are critical.
+2. Plan the other reactions' mean firings over tau, through the linear system's response.
+3. Read each one's firings from its stored path, and pass their departure from the mean through
+   the same response.
+4. Judge the plan.
+5. Take exact steps for the critical reactions. If any fires, they have a lead, and later attempts
+   leap that stretch.
+6. Check the leap's outcome. Store what a rejected leap revealed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxleap.methods import leap_conditions
+from jaxleap.methods.implicit import errors
+from jaxleap.methods.implicit.averaging import Averaging, average
+from jaxleap.methods.implicit.control import AIM, Control, Verdict
+from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
+from jaxleap.methods.implicit.fractions import Fractional, towards_whole
+from jaxleap.methods.implicit.linearisation import linearise, rates_at, structure_of
+from jaxleap.methods.implicit.response import undamped_phase
+from jaxleap.methods.implicit.system import Partition, System, linear_system, partition
+from jaxleap.methods.now import Now, Step
+from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.network import Network
+from jaxleap.xla.arrays import rows_of, select
+
+Truth = Bool[Array, ""]
+
+_STRAY_PER_EPS = 1.5  # The share by which critical firings may drive a count from its plan.
+_ABUNDANT = 10 * errors.SCARCE
+
+
+class ImplicitState(NamedTuple):
+    control: Control
+    counts: Fractional
+    split: Partition  # As last chosen. It stays so while there is a lead.
+    jumpy: Mask  # The reactions that were last seen to move a count far in one firing.
+    lead: Lead
+    has_lead: Truth
+    probe: Float[Array, " active"]  # Where `undamped_phase` has got to.
+
+    @classmethod
+    def empty(cls, network: Network, like: Counts) -> "ImplicitState":
+        zero, x = jnp.zeros((), like.dtype), jnp.zeros_like(like)
+        rates = jnp.zeros(len(network.channels), x.dtype)
+        return cls(
+            control=Control.starting_at(zero),
+            counts=Fractional.of(x, len(rates)),
+            split=Partition(x > 0, rates > 0),
+            jumpy=rates > 0,
+            lead=Lead(zero, rates, rates, x, rates),
+            has_lead=zero > 0,
+            probe=jnp.zeros(len(structure_of(network).active), x.dtype),
+        )
+
+
+class Attempt(NamedTuple):
+    """A step whose state is an `ImplicitState`, with what judges whether such steps pay."""
+
+    step: Step
+    paths: StoredPaths
+    rates: Rates  # On average over it.
+    turns: Int[Array, ""]  # Of exact steps within it.
+    is_possible: Truth
+
+
+class _Plan(NamedTuple):
+    averaging: Averaging
+    share: Scalar  # Of the lead, that the step covers.
+    booked: Rates  # The critical firings in that share.
+    firings: Rates  # With those.
+    expected: Rates  # The internal time that the leaped reactions run up.
+    mean: Counts  # The change, on average over the step and at its end.
+    end: Counts
+
+
+class _Draw(NamedTuple):
+    point: Point
+    firings: Rates
+    scatter: Counts  # The change that is due to noise.
+    missed: Counts  # The planned change that the linear system missed.
+
+
+class _Judgement(NamedTuple):
+    step: errors.Judged
+    error: Scalar
+    phase: Scalar
+    reach: Scalar
+    probe: Float[Array, " active"]
+    jumpy: Mask
+    is_unforeseen: Truth  # A reaction should have been critical.
+
+
+def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | float) -> Attempt:
+    start = _current_counts(now, state)
+    system, state = _split(now, state._replace(counts=start))
+    plan = _plan(system, state)
+    draw = _draw(now, system, plan, paths)
+    judgement = _judge(now, system, plan, draw, state, eps)
+    is_possible = system.local.is_valid & (paths.free_slots() > 0).all()
+    is_sound = is_possible & (judgement.error <= 1) & ~judgement.is_unforeseen
+    # If rounding has triggered an event, that comes first.
+    is_sound &= state.has_lead | now.allows(jnp.maximum(system.x, 0) - now.x)
+    is_sound &= ~state.control.only_looks
+
+    runs_ahead = is_sound & ~state.has_lead & _could_fire(system, plan)
+    lead, paths, turns = run_ahead(now, _course(system, plan, judgement.step), paths, runs_ahead)
+    fired = (lead.firings + lead.last_firing).sum()
+    gains_lead = runs_ahead & ((fired > 0) | (lead.duration < system.tau))
+
+    leaps, change = is_sound & ~gains_lead, stoichiometry(system.network).net @ draw.firings
+    accept = leaps & errors.outcome_holds(judgement.step, draw.scatter, change)
+    point = draw.point._replace(is_new=draw.point.is_new & leaps)
+    advanced = paths.advance(point.internal_time, jnp.where(system.critical, 0, point.firings))
+    paths = select(accept, advanced, paths.record(point))
+
+    after = select(accept, _leaped(system, plan, draw, state), state)
+    after = select(gains_lead, after._replace(lead=lead, has_lead=gains_lead), after)
+    led = jnp.where(gains_lead, lead.duration, jnp.inf)
+    after = _learnt(now, after, judgement, accept, leaps & ~accept, led)
+    step = _as_step(now, start, after, jnp.where(accept, jnp.minimum(system.tau, now.horizon), 0))
+    step = step._replace(accepted=accept, rejected=~accept & ~gains_lead, fired=fired.astype("i4"))
+    rates = jnp.maximum(plan.firings / system.tau, jnp.where(system.critical, system.rates, 0))
+    return Attempt(step, paths, rates, turns, is_possible)
+
+
+def make_whole(now: Now, state: ImplicitState) -> Step:
+    """A step of no duration towards whole counts. It gives up the time left of any lead."""
+    net, start = stoichiometry(now._kinetics.network).net, _current_counts(now, state)
+    booked = jnp.where(state.has_lead, state.lead.firings + state.lead.last_firing, 0)
+    counts = towards_whole(now, start.fired(booked, net))
+    after = state._replace(counts=counts, has_lead=jnp.zeros_like(state.has_lead))
+    return _as_step(now, start, after, jnp.zeros_like(now.t))
+
+
+def _split(now: Now, state: ImplicitState) -> tuple[System, ImplicitState]:
+    """Step 1. A reaction that turns critical has its firings rounded."""
+    net, control, lead = stoichiometry(now._kinetics.network).net, state.control, state.lead
+    # A lead that ends at the horizon may have been rounded a little short of it.
+    led = jnp.where(lead.duration >= now.horizon * (1 - 1e-6), now.horizon, lead.duration)
+    if now._kinetics.network.events:  # One that the lead's last firing triggers reads the counts.
+        may_trigger = (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
+        led = jnp.where(may_trigger, control.towards(led), led)
+    tau = jnp.where(state.has_lead, jnp.minimum(led, control.tau), control.length(now))
+    tau = jnp.maximum(jnp.minimum(tau, now.horizon), 1e-30 * now.span)
+
+    is_led = state.has_lead & state.split.whole
+    at = jnp.maximum(jnp.where(is_led, lead.mean_x, state.counts.counts(net)), 0)
+    local = linearise(now, at, tau / 2)
+    split, relaxation = partition(now, local, at, tau, state.jumpy)
+    is_kept = state.has_lead | control.only_looks
+    split = select(is_kept, state.split, split)
+    counts = state.counts.rounded(split.critical & ~is_kept, now.uniform(), net)
+    system = linear_system(now, local, at, jnp.where(is_led, at, counts.counts(net)), split, tau)
+    control = control._replace(relaxation=relaxation)
+    return system, state._replace(control=control, counts=counts, split=split)
+
+
+def _plan(system: System, state: ImplicitState) -> _Plan:
+    """Step 2. Within a lead, what the critical reactions did is known, and drives the rest."""
+    tau, lead, averaging = system.tau, state.lead, average(system)
+    share = jnp.where(state.has_lead & (tau < lead.duration), tau / lead.duration, 1)
+    booked = jnp.where(state.has_lead, share * lead.firings, 0)
+    over_lead = lead.mean_rates - system.rate_change(lead.mean_x - system.x)
+    rates = jnp.where(state.has_lead & system.driven, over_lead, system.rates * averaging.factor)
+    pushed = jnp.where(system.critical, booked, tau * rates)
+    mean = system.mean_change(pushed)
+    firings = pushed + tau * system.rate_change(mean)
+    end = jnp.where(system.whole, 0, stoichiometry(system.network).net @ firings)
+    expected = jnp.where(system.critical, 0, jnp.maximum(firings, 0))
+    return _Plan(averaging, share, booked, firings, expected, mean, end)
+
+
+def _draw(now: Now, system: System, plan: _Plan, paths: StoredPaths) -> _Draw:
+    """Step 3. What linearising missed grows with the square of time along the plan, and in
+    proportion to it from the noise."""
+    net = stoichiometry(system.network).net
+    point = paths.reveal(plan.expected, now.uniform(plan.expected.shape))
+    noise = system.with_feedback(point.firings - plan.expected)
+    scatter = net @ noise
+    bend, noisy_bend = _remainders(now, system, plan.end, plan.end + scatter)
+    of_plan = system.with_feedback(system.tau * bend / 3)
+    of_noise = system.with_feedback(system.tau * (noisy_bend - bend) / 2)
+    return _Draw(point, plan.firings + noise + of_plan + of_noise, scatter, net @ of_plan)
+
+
+def _remainders(now: Now, system: System, *changes: Counts) -> list[Rates]:
+    """What the linearisation misses of the leaped reactions' rates, after each change."""
+    table, local = structure_of(system.network), system.local
+    ends = jnp.maximum(system.x[:, None] + jnp.stack(changes, axis=1), 0)
+    linear = jax.vmap(lambda end: table.rate_change(local.slopes, end - system.at), -1, -1)(ends)
+    missed = jnp.maximum(rates_at(now, ends, system.tau / 2), 0) - local.rates[:, None] - linear
+    leaped = system.is_open & ~system.critical
+    return [jnp.where(leaped, missed[:, i], 0) for i in range(len(changes))]
+
+
+def _judge(
+    now: Now, system: System, plan: _Plan, draw: _Draw, state: ImplicitState, eps: Scalar | float
+) -> _Judgement:
+    """Step 4. It reads nothing of the noise, so a plan that fails has revealed none."""
+    table, tau, x = structure_of(system.network), system.tau, system.x
+    mean_x = x + jnp.where(table.is_active, plan.mean, plan.end / 2)
+    level = errors.level(mean_x, system.decay, tau)
+    effects = errors.effects_of_firings(system.network, system.response, level)
+    step = errors.Judged(now, eps, tau, x, plan.end, level, system.whole, plan.expected, effects)
+
+    stirring = jnp.where(state.control.scout > 0, 4, 0.05) * (now.uniform(state.probe.shape) - 0.5)
+    scale = rows_of(level, table.active)
+    phase, probe = undamped_phase(system.response, state.probe + stirring, scale)
+    changes = errors.of_change(step, system.response)
+    found = [
+        changes.max(),
+        errors.of_linearising(step, system.response, draw.missed),
+        errors.of_range(step),
+        errors.of_noise(step),
+        errors.of_averaging(
+            step, plan.averaging.bias, jnp.maximum(plan.firings, tau * system.rates)
+        ),
+        errors.of_oscillation(phase),
+        errors.of_thresholds(step, system.decay),
+    ]
+    error = jnp.where(jnp.isnan(jnp.stack(found)), jnp.inf, jnp.stack(found)).max()
+    reach = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()
+    jumpy, is_unforeseen = errors.jumpy_reactions(step, system.critical)
+    return _Judgement(step, error, phase, reach, probe, jumpy, is_unforeseen & ~state.has_lead)
+
+
+def _could_fire(system: System, plan: _Plan) -> Truth:
+    rise = structure_of(system.network).rate_change(abs(system.local.slopes), abs(plan.end))
+    return (system.critical & (system.rates + rise > 0)).any()
+
+
+def _course(system: System, plan: _Plan, step: errors.Judged) -> Course:
+    near_event = leap_conditions.near_event(step.now, MAX_FIRINGS + 1)
+    return Course(
+        tau=system.tau,
+        x=system.x,
+        mean=plan.mean,
+        end=plan.end,
+        rates=plan.firings / system.tau,
+        averaging=plan.averaging.factor,
+        response=system.response,
+        whole=system.whole,
+        critical=system.critical,
+        driven=system.driven,
+        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event),
+        max_stray=_STRAY_PER_EPS * step.eps * step.level,
+    )
+
+
+def _leaped(system: System, plan: _Plan, draw: _Draw, state: ImplicitState) -> ImplicitState:
+    """The state if the leap is accepted."""
+    lead, ends_lead = state.lead, state.has_lead & (plan.share == 1)
+    firings = draw.firings + jnp.where(ends_lead, lead.last_firing, 0)
+    counts = state.counts.fired(firings, stoichiometry(system.network).net)
+    # The shares of a lead add up to whole firings, but for rounding.
+    counts = counts._replace(fractions=jnp.where(ends_lead & system.critical, 0, counts.fractions))
+    rest = lead._replace(duration=lead.duration - system.tau, firings=lead.firings - plan.booked)
+    return state._replace(counts=counts, lead=rest, has_lead=state.has_lead & ~ends_lead)
+
+
+def _learnt(
+    now: Now, state: ImplicitState, found: _Judgement, accepted: Truth, failed: Truth, led: Scalar
+) -> ImplicitState:
+    """The state with what the attempt has shown. A scout that went nowhere shows little."""
+    error = jnp.where(found.is_unforeseen, jnp.maximum(found.error, AIM), found.error)
+    error = jnp.where(failed, 2 * AIM, error)
+    verdict = Verdict(found.step.tau, error, found.phase, found.reach, accepted, led)
+    control = state.control.after(now, verdict)
+    control = control._replace(scout=jnp.where(state.has_lead, 0, control.scout))
+    is_telling = (state.control.scout == 0) | accepted | state.has_lead
+    seen = state._replace(jumpy=found.jumpy, probe=found.probe)
+    return select(is_telling, seen, state)._replace(control=control)
+
+
+def _current_counts(now: Now, state: ImplicitState) -> Fractional:
+    """Other steps and events may have moved the counts, but only while they were whole."""
+    whole = Fractional.of(now.x, len(state.jumpy))
+    return select(state.counts.is_whole & ~state.has_lead, whole, state.counts)
+
+
+def _as_step(now: Now, start: Fractional, state: ImplicitState, duration: Scalar) -> Step:
+    x = jnp.maximum(state.counts.counts(stoichiometry(now._kinetics.network).net), 0)
+    # An event must not see a whole count move before the firing that moves it.
+    x = jnp.where(state.has_lead & state.split.whole, jnp.round(now.x), x)
+    return Step(
+        duration=duration,
+        firings=state.counts.firings - start.firings,
+        change=x - now.x,
+        state=state,
+        total_rate=jnp.zeros_like(duration),  # Exact steps take over where a rate is invalid.
+        counts=x,
+        is_whole=state.counts.is_whole & ~state.has_lead,
+    )

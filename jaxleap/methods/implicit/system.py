@@ -1,0 +1,111 @@
+"""Splitting a network for one step: critical reactions, and the rest as a linear system."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxleap.methods import leap_conditions
+from jaxleap.methods.implicit.errors import SCARCE
+from jaxleap.methods.implicit.linearisation import (
+    Linearisation,
+    PerPair,
+    has_reactants,
+    structure_of,
+)
+from jaxleap.methods.implicit.response import Response, respond, times
+from jaxleap.methods.now import Now
+from jaxleap.methods.stored_paths import Mask
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.network import Network
+from jaxleap.xla.arrays import rows_of
+
+Species = Bool[Array, " species"]
+
+
+class Partition(NamedTuple):
+    whole: Species  # Those that only critical reactions change.
+    critical: Mask
+
+
+class System(NamedTuple):
+    """The reactions that are leaped, over a step of `tau` from the counts `x`."""
+
+    network: Network
+    tau: Scalar
+    x: Counts
+    at: Counts  # Where `local` was taken: `x`, but for rounding and debts.
+    local: Linearisation
+    decay: Counts  # Each species' own rate of relaxation.
+    whole: Species
+    critical: Mask
+    is_open: Mask  # The reactions that lack no whole reactant.
+    driven: Mask  # Those that read a whole count.
+    rates: Rates
+    slopes: PerPair  # Of the leaped reactions in the fractional counts.
+    response: Response
+
+    def rate_change(self, change: Counts) -> Rates:
+        return structure_of(self.network).rate_change(self.slopes, change)
+
+    def mean_change(self, firings: Rates) -> Counts:
+        """On average over the step, if `firings` are spread evenly over it."""
+        table = structure_of(self.network)
+        return table.by_species(times(self.response.on_average, table.net @ firings))
+
+    def with_feedback(self, firings: Rates) -> Rates:
+        """`firings`, and those that they cause or prevent within the step."""
+        return firings + self.tau * self.rate_change(self.mean_change(firings))
+
+
+def partition(
+    now: Now, local: Linearisation, x: Counts, tau: Scalar, jumpy: Mask
+) -> tuple[Partition, Scalar]:
+    """Also gives the fastest rate of relaxation among the species that may be averaged.
+
+    A species is scarce if few molecules are there or arrive during the step. One that many pass
+    through is averaged, however few it holds.
+    """
+    table = structure_of(now._kinetics.network)
+    decay, rates, busiest = jnp.maximum(table.decay @ local.slopes, 0), local.rates, local.rates
+    for _ in range(2):  # What arrives may only be passing through species that are empty now.
+        change = tau * (table.gain @ rates) / (1 + tau * decay)
+        change = jnp.where(x < 1, jnp.minimum(change, 1), 0)
+        rates = jnp.maximum(local.rates + table.rate_change(local.slopes, change), 0)
+        busiest = jnp.maximum(busiest, rates)
+    inflow = table.gain @ busiest
+    scarce = table.is_active & (x + tau * inflow < SCARCE)
+    critical = (jumpy & (tau * busiest < SCARCE)) | leap_conditions.near_event(now)
+    critical |= table.changes.transposed @ scarce.astype(x.dtype) > 0
+    whole = table.changes @ (~critical).astype(x.dtype) == 0
+
+    # Species that one reaction couples relax together, at up to the sum of their rates.
+    is_averaged = x + now._until_observed * inflow >= SCARCE
+    coupled = table.changes.transposed @ jnp.where(is_averaged, decay, 0)
+    return Partition(whole, critical), coupled.max()
+
+
+def linear_system(
+    now: Now, local: Linearisation, at: Counts, x: Counts, split: Partition, tau: Scalar
+) -> System:
+    network, (whole, critical) = now._kinetics.network, split
+    table = structure_of(network)
+    off = jnp.where(whole, jnp.maximum(x, 0), x) - at
+    is_open = has_reactants(now, jnp.where(whole, jnp.ceil(x), jnp.inf))
+    reads_whole = rows_of(whole, table.species)
+    slopes = jnp.where(reads_whole | rows_of(critical | ~is_open, table.reaction), 0, local.slopes)
+    return System(
+        network=network,
+        tau=tau,
+        x=x,
+        at=at,
+        local=local,
+        decay=table.decay @ local.slopes,
+        whole=whole,
+        critical=critical,
+        is_open=is_open,
+        driven=table.by_reaction @ reads_whole.astype(x.dtype) > 0,
+        rates=jnp.where(is_open, local.rates + table.rate_change(local.slopes, off), 0),
+        slopes=slopes,
+        response=respond((table.jacobian @ slopes * tau).reshape(len(table.active), -1)),
+    )

@@ -1,0 +1,120 @@
+"""Linearly implicit tau-leaping as a method. `implicit/scheme.py` has the leap itself."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxleap.errors import ModelError
+from jaxleap.methods.implicit import scheme
+from jaxleap.methods.implicit.errors import SCARCE
+from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.scheme import Attempt
+from jaxleap.methods.implicit.trial import Trial, attempt_cost
+from jaxleap.methods.leaping import CHOOSING, EXACT_ON_PATHS, ROUNDING, Choice, LeapState
+from jaxleap.methods.now import Now, Step
+from jaxleap.methods.post_leap import PathMethod
+from jaxleap.methods.protocol import Kind, Mode
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.network import Network
+from jaxleap.xla.arrays import select
+
+_FIRST_FIRINGS = 30
+_LEAST_FIRINGS = 8  # A leap that was asked for goes on while it holds so many, whatever it costs.
+_EXACT_STEPS = 64
+_TURN_COST = 4  # Of an exact step within a leap, in plain exact steps.
+_MAX_ACTIVE = 500
+
+
+class ImplicitLeap(PathMethod):
+    """Linearly implicit tau-leaping with post-leap checks: stable at any step, for stiff models.
+
+    Fast species are averaged, however scarce, and their fluctuations are restored before each save
+    time. Reactions that change a slow, scarce species fire exactly, many to a leap. Where even
+    this would not pay, or would be inaccurate, it takes exact steps. `AutoLeap` takes the same
+    leaps by itself, so choose this only to do without explicit leaps.
+
+    Args:
+        eps: Scales every tolerance. Halving it about doubles the leaps.
+        capacity: The points of stored future for each reaction, as in `PostLeap`.
+
+    Example:
+        ```python
+        reactions = [jl.Reaction("A <-> B", (1e3, 1e3)), jl.Reaction("B -> C", 1e-3)]
+        pair = jl.Model(reactions, {"A": 5000, "B": 5000})
+        sol = jl.simulate(pair, [3600], key=0, n=100, method=jl.ImplicitLeap())
+        assert sol.stats.accepted.max() < 200  # An exact path has 2e10 firings.
+        ```
+    """
+
+    eps: float = 0.1
+    capacity: int = eqx.field(default=6, static=True, kw_only=True)
+
+    def init(self, now: Now) -> LeapState:
+        if (active := len(structure_of(now._kinetics.network).active)) > _MAX_ACTIVE:
+            raise ModelError(
+                f"ImplicitLeap solves a dense system in the {active:,} species that reactions both "
+                f"read and change, and takes at most {_MAX_ACTIVE}. Use AutoLeap."
+            )
+        return super().init(now)._replace(trial=Trial.empty(now))
+
+    def step(self, now: Now, state: LeapState) -> Step:
+        return implicit_step(self, now, state, cost=_LEAST_FIRINGS, explicit_cost=None)
+
+    def _own_modes(self, network: Network) -> tuple[Mode, ...]:
+        choose, leap, on_paths = super()._own_modes(network)
+        leap = leap._replace(cost=attempt_cost(network), fractional=True, tier=0)
+        return choose, leap, on_paths._replace(tier=0), rounding_mode(tier=0)
+
+    def _choose_tau(self, now: Now, state: LeapState) -> Choice:
+        total = now.rates.sum()
+        should_leap = (total * now.horizon > _FIRST_FIRINGS) & state.trial.may_start(now)
+        trial = state.trial.started(_FIRST_FIRINGS / total, _LEAST_FIRINGS)
+        return Choice(should_leap, state._replace(trial=trial), _EXACT_STEPS)
+
+
+def rounding_mode(tier: int) -> Mode:
+    def make_whole(now: Now, state: LeapState) -> Step:
+        step = scheme.make_whole(now, state.trial.leap)
+        is_leaving = (state.phase == ROUNDING) & step.is_whole
+        assert state.paths is not None
+        has_future = (state.paths.internal_time > 0).any()
+        after = state._replace(
+            trial=state.trial._replace(leap=step.state),
+            phase=jnp.where(
+                is_leaving, jnp.where(has_future, EXACT_ON_PATHS, CHOOSING), state.phase
+            ),
+        )
+        return step._replace(state=after)
+
+    return Mode(Kind.ROUNDING, make_whole, cost=8, tier=tier, fractional=True)
+
+
+def implicit_step(
+    method: PathMethod, now: Now, state: LeapState, cost: float, explicit_cost: float | None
+) -> Step:
+    """An attempt that is reckoned to take `cost` exact steps' time. Once such attempts have stopped
+    paying, the next phase is to make the counts whole."""
+    assert state.paths is not None
+    trial: Trial = state.trial
+    attempt = scheme.attempt(now, trial.leap, state.paths, method.eps)
+    saved = attempt.step.duration * _rival_cost(now, attempt, explicit_cost)
+    spent = cost + _TURN_COST * attempt.turns * (explicit_cost is not None)
+    trial = trial._replace(leap=attempt.step.state).paid(saved - spent, cost)
+    leaves = ~attempt.is_possible | ((trial.credit < 0) & ~trial.leap.has_lead)
+    trial = select(leaves, trial.ended(now, attempt.rates.sum(), cost), trial)
+    phase = jnp.where(leaves, np.int32(ROUNDING), state.phase)
+    state = method._disturbed(state._replace(phase=phase, paths=attempt.paths, trial=trial))
+    return attempt.step._replace(state=state)
+
+
+def _rival_cost(now: Now, attempt: Attempt, explicit_cost: float | None) -> Scalar:
+    """What a unit of time would cost without implicit leaps, in exact steps."""
+    total = attempt.rates.sum()
+    if explicit_cost is None:
+        return total
+    changes = structure_of(now._kinetics.network).changes.transposed
+    is_scarce = structure_of(now._kinetics.network).is_active & (now.x < SCARCE)
+    critical = jnp.where(changes @ is_scarce.astype(total.dtype) > 0, attempt.rates, 0).sum()
+    control = attempt.step.state.control
+    shortest = jnp.maximum(control.relaxation / 0.35, 3 / control.tau)
+    return jnp.minimum(total, explicit_cost * (shortest + critical))

@@ -1,0 +1,126 @@
+"""The default's promise where it takes implicit leaps, and the traps that such leaps fall into."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxleap as jl
+from tests.methods.running import steps
+from tests.support.exact import linear_moments, master_equation
+from tests.support.models import PANEL, as_linear, network
+from tests.support.statistics import assert_mean, assert_promise, assert_sd, assert_share
+from tests.support.stiff import LINEAR, NONLINEAR, PAIR, ExplicitOnly
+
+slow = pytest.mark.slow
+MANY = 2**15  # A normal law's SD is then known to 0.4%.
+FIRST_ORDER = ["0 -> A", "A -> 0", "A -> B", "B -> A", "B -> 0", "B -> C", "C -> 0", "P -> 0"]
+FIRST_ORDER += ["A -> A + P", "B -> B + C", "C -> C + P"]
+
+
+def times(end, saves=4):
+    return np.linspace(0, end, saves + 1)[1:]
+
+
+def test_the_default_takes_few_steps_on_a_stiff_pair():
+    model, end = PAIR
+    solution = jl.simulate(model, times(end, 11), key=0, n=2048)
+    assert steps(solution).max() < 1000
+    assert (solution.xs.sum(axis=2) == 10_000).all()
+    assert_promise(solution.xs, *linear_moments(model, solution.ts))
+
+
+@slow
+def test_each_trajectory_takes_implicit_leaps_only_where_they_pay():
+    fast = np.array([1e-4, 1e3, 1e7] * 4)
+    model = network({"A -> B": "k", "B -> A": "k", "B -> C": 1e-3}, PAIR[0].initial, {"k": 1})
+    solution = jl.simulate(model, [3600], key=0, n=12, params={"k": fast})
+    assert steps(solution)[fast > 1].max() < 500 and solution.stats.exact[fast > 1].max() == 0
+    # Without stiffness, a trajectory is the one that explicit leaps alone give.
+    explicit = jl.simulate(model, [3600], key=0, n=12, params={"k": 1e-4}, method=ExplicitOnly())
+    np.testing.assert_array_equal(solution.xs[fast < 1], explicit.xs[fast < 1])
+
+
+@slow
+@pytest.mark.parametrize("name", LINEAR)
+def test_first_order_models_by_the_default(name):
+    model, end = LINEAR[name]
+    model = as_linear(model, FIRST_ORDER)
+    solution = jl.simulate(model, times(end), key=0, n=MANY)
+    assert_promise(solution.xs, *linear_moments(model, solution.ts))
+    assert steps(solution).mean() < 10_000
+
+
+@slow
+@pytest.mark.parametrize("name", NONLINEAR)
+def test_nonlinear_models_against_exact_paths(name):
+    (model, end), n = NONLINEAR[name], MANY // 2
+    exact = jl.simulate(model, times(end), key=1, n=n, method=jl.Direct())
+    leaped = jl.simulate(model, times(end), key=0, n=n, method=jl.ImplicitLeap())
+    assert_promise(leaped.xs, exact.xs.mean(axis=0), exact.xs.std(axis=0), n)
+    assert steps(leaped).mean() < steps(exact).mean() / 10
+
+
+@slow
+def test_switching_between_two_states():
+    model, end, _ = PANEL["Schlögl"]
+    solution = jl.simulate(model, times(end), key=0, n=2 * MANY, method=jl.ImplicitLeap())
+    chances, counts = master_equation(model, solution.ts, 900), np.arange(900)
+    means = chances @ counts
+    sds = np.sqrt(chances @ counts**2 - means**2)
+    assert_promise(solution.xs, means[:, None], sds[:, None])
+    assert_share(solution["X"][:, -1] > 250, chances[-1, 251:].sum(), bias=0.01)
+
+
+def reading_a_fast_species(**rates):
+    """P is made at a rate that curves in X, which is made singly, in bursts, or from an mRNA M."""
+    reactions = {"0 -> X": "single", "0 -> 20 X": "burst", "M -> M + X": "translation"}
+    reactions |= {"X -> 0": "decay", "0 -> M": "transcription", "M -> 0": "decay"}
+    laws = [jl.Reaction(*item) for item in reactions.items()]
+    laws.append(jl.Reaction("0 -> P", propensity="v * X^h / (1 + (X / K)^h)"))
+    return jl.Model(laws, {"X": 0}, dict.fromkeys(reactions.values(), 0) | rates)
+
+
+@slow
+@pytest.mark.parametrize(("mean", "decay", "most_steps"), [(3, 1e4, np.inf), (60, 1e6, 2000)])
+def test_a_hill_law_of_a_fast_scarce_species_is_averaged(mean, decay, most_steps):
+    """At the mean count, these laws are 11% and 5% off their means."""
+    half = {3: 3, 60: 100}[mean]
+    model = reading_a_fast_species(single=mean * decay, decay=decay, v=1e4 / half**4, K=half, h=4)
+    solution = jl.simulate(model, [5], key=0, n=256)
+    made = 5e4 * stats.poisson(mean).expect(lambda x: x**4 / (half**4 + x**4))
+    assert_mean(solution["P"], made, bias=0.005 * made)
+    assert steps(solution).max() < most_steps
+
+
+@slow
+@pytest.mark.parametrize(
+    ("rates", "variance"),
+    [({"burst": 2e4}, 400 * 10.5), ({"transcription": 2e4, "translation": 2e4}, 400 * 11)],
+    ids=["bursts", "from a scarce mRNA"],
+)
+def test_a_fast_species_that_varies_more_than_a_poisson_count(rates, variance):
+    model = reading_a_fast_species(**rates, decay=1e3, v=0.1, K=1e9, h=2)
+    solution = jl.simulate(model, [1, 6], key=0, n=256)
+    made = 5 * 0.1 * (400**2 + variance)
+    assert_mean(np.diff(solution["P"]), made, bias=0.005 * made)
+
+
+@slow
+def test_a_fast_oscillation_that_sets_in_late_is_not_damped():
+    """A Brusselator whose B creeps past the Hopf point, which is at 2 volumes."""
+    volume, speed = 1e6, 100
+    reactions = {"0 -> X": speed * volume, "X -> 0": speed, "B + X -> B + Y": speed / volume}
+    reactions |= {"2 X + Y -> 3 X": 2 * speed / volume**2, "A -> B": 0.1}
+    start = {"X": volume, "Y": volume, "B": volume, "A": 1.2 * volume}
+    model = network(reactions, start)
+    solution = jl.simulate(model, [25], key=0, n=256)
+    b = 2.2 - 1.2 * np.exp(-2.5)
+
+    def drift(_, s):
+        return [1 - (1 + b) * s[0] + s[0] ** 2 * s[1], b * s[0] - s[0] ** 2 * s[1]]
+
+    cycle = integrate.solve_ivp(
+        drift, (0, 900), [1.2, 2], t_eval=np.arange(200, 900, 0.1), rtol=1e-8
+    )
+    sd = volume * cycle.y[0].std()
+    assert_sd(solution["X"], sd, bias=0.02 * sd)
