@@ -1,6 +1,6 @@
 """Walking traced programs. Everything in jaxleap that looks inside a jaxpr does so through here."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -84,36 +84,53 @@ class Graph:
 
 
 def flatten(program: Jaxpr | ClosedJaxpr, whole: Callable[[JaxprEqn], bool] | None = None) -> Graph:
-    """The graph, with calls inlined unless `whole` is true of them."""
-    operations: list[Operation] = []
+    """The graph, with calls inlined unless `whole` is true of them.
+
+    Equal operations become one. XLA can't merge them where each reads its own copy of a constant
+    from outside a loop, and they would be traced and lowered again meanwhile.
+    """
+    operations: dict[Hashable, Operation] = {}
+    constants: dict[Hashable, Value] = {}
+
+    def constant(atom: Var | Literal, array: Any) -> Value:
+        content = id(array) if isinstance(array, jax.Array) else np.asarray(array).tobytes()
+        return constants.setdefault((atom.aval, content), Value(_shape(atom), array))
 
     def inline(program: Jaxpr | ClosedJaxpr, inputs: list[Value]) -> list[Value]:
         jaxpr = _open(program)
         values = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, constant in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            values[var] = Value(_shape(var), constant)
+        for var, array in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+            values[var] = constant(var, array)
 
         def read(atom: Var | Literal) -> Value:
-            return Value(_shape(atom), atom.val) if isinstance(atom, Literal) else values[atom]
+            return constant(atom, atom.val) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             operands, body = list(map(read, equation.invars)), called(equation)
             if body is not None and not (whole and whole(equation)):
                 results = inline(body, operands)
             else:
-                results = [Value(_shape(var)) for var in equation.outvars]
-                operations.append(Operation(equation, operands, results))
+                new = Operation(equation, operands, [Value(_shape(v)) for v in equation.outvars])
+                results = operations.setdefault(_identity(new), new).outputs
             values.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
     inputs = [Value(_shape(var)) for var in _open(program).invars]
     outputs = inline(program, inputs)
     needed, kept = set(outputs), []
-    for operation in reversed(operations):
+    for operation in reversed(operations.values()):
         if not needed.isdisjoint(operation.outputs):
             needed.update(operation.inputs)
             kept.append(operation)
     return Graph(inputs, kept[::-1], outputs)
+
+
+def _identity(operation: Operation) -> Hashable:
+    """The same for two operations only if they give the same results."""
+    equation = operation.equation
+    if equation.effects:
+        return operation
+    return equation.primitive, *operation.inputs, *equation.params.items()
 
 
 def called(equation: JaxprEqn) -> Jaxpr | ClosedJaxpr | None:

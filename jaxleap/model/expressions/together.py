@@ -7,7 +7,7 @@ vectors. Equal parts are worked out once.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cached_property, reduce
 from types import ModuleType
 from typing import NamedTuple
 
@@ -34,6 +34,9 @@ Vector = Float[Array, "entries *n"]
 # It pays for so many operations, if each shape stands for so many of them on average.
 _MIN_OPERATIONS, _MIN_PER_SHAPE = 64, 3
 _MAX_ORDERED = 8  # Terms in a sum that must round as in NumPy, and so is added up in order.
+# A shape with so many members may be worked out where it is read, to so many operations deep.
+_MANY, _MAX_INLINED = 64, 3
+_SLABS = 8  # A long sum's terms are added in so many parts, none of which is stored.
 
 
 class Place(NamedTuple):
@@ -50,6 +53,11 @@ class _Shape:
     is_sum: bool  # Of any number of terms, in any order.
     members: dict[tuple[Place, ...], int] = field(default_factory=dict)  # By their arguments.
     tables: dict[Lookup, int] = field(default_factory=dict)  # Or else columns with the same times.
+
+    @cached_property
+    def entries(self) -> np.ndarray:
+        """Of each member's arguments."""
+        return np.array([[place.entry for place in args] for args in self.members])
 
 
 class Together:
@@ -72,12 +80,16 @@ class Together:
         """The roots' values. Any axes of `t` follow the first axis of each source."""
         numbers = np.array(list(map(float, self._numbers)), t.dtype).reshape(-1, *[1] * t.ndim)
         vectors = [*sources, xp.asarray(numbers), t[None]]
+        reader = _Reader(dict(self._shapes.values()), vectors, xp)
         with np.errstate(all="ignore"):
             for _, shape in self._shapes.values():
                 if shape.tables:
                     vectors.append(columns_at(list(shape.tables), t, xp))
                 else:
-                    vectors.append((_summed if shape.is_sum else _applied)(shape, vectors, xp))
+                    every = np.arange(len(shape.members))
+                    vectors.append(
+                        reader.summed(shape) if shape.is_sum else reader.applied(shape, every)
+                    )
         used = list(dict.fromkeys(root.vector for root in self._roots))
         parts = [xp.broadcast_to(vectors[i], (len(vectors[i]), *t.shape)) for i in used]
         starts = dict(zip(used, np.cumsum([0, *map(len, parts)]), strict=False))
@@ -110,31 +122,60 @@ class Together:
         return Place(vector, shape.members.setdefault(tuple(args), len(shape.members)))
 
 
-def _applied(shape: _Shape, vectors: list[Vector], xp: ModuleType) -> Vector:
-    args = []
-    for column in zip(*shape.members, strict=True):
-        entries = np.array([place.entry for place in column])
-        is_shared = (entries == entries[0]).all()  # Then it is broadcast.
-        args.append(_taken(vectors[column[0].vector], entries[:1] if is_shared else entries, xp))
-    return (apply_exactly if shape.is_delicate and xp is not np else apply)(shape.example, args, xp)
+class _Reader(NamedTuple):
+    """Works shapes out from the `vectors` so far.
 
+    The terms of long sums, such as a contact matrix's products, are the bulk of the work. They are
+    worked out where they are added, as storing and gathering them takes many times as long.
+    """
 
-def _summed(shape: _Shape, vectors: list[Vector], xp: ModuleType) -> Vector:
-    sums = []
-    for vector in sorted({place.vector for place in next(iter(shape.members))}):
-        rows = [
-            [place.entry for place in terms if place.vector == vector] for terms in shape.members
-        ]
-        width = max(map(len, rows))
-        entries = np.array([row + [-1] * (width - len(row)) for row in rows]).T
-        terms = _taken(vectors[vector], np.maximum(entries, 0), xp)
-        is_real = (entries >= 0).reshape(entries.shape + (1,) * (terms.ndim - 2))
-        sums.append((terms if is_real.all() else xp.where(is_real, terms, 0)).sum(axis=0))
-    return reduce(xp.add, sums)
+    shapes: dict[int, _Shape]
+    vectors: list[Vector]
+    xp: ModuleType
+
+    def applied(self, shape: _Shape, entries: np.ndarray, depth: int = _MAX_INLINED) -> Array:
+        """These members of `shape`."""
+        places = zip(next(iter(shape.members)), shape.entries.T, strict=True)
+        args = [self._read(place.vector, column[entries], depth) for place, column in places]
+        is_exact = shape.is_delicate and self.xp is not np
+        return (apply_exactly if is_exact else apply)(shape.example, args, self.xp)
+
+    def summed(self, shape: _Shape) -> Vector:
+        sums = []
+        for vector in sorted({place.vector for place in next(iter(shape.members))}):
+            rows = [[p.entry for p in terms if p.vector == vector] for terms in shape.members]
+            width = max(map(len, rows))
+            slabs = min(width, _SLABS) if width * len(rows) >= 2 * _MANY else 1
+            width += -width % slabs
+            entries = np.array([row + row[:1] * (width - len(row)) for row in rows]).T
+            is_real = np.arange(width)[:, None] < list(map(len, rows))
+            parts = zip(np.split(entries, slabs), np.split(is_real, slabs), strict=True)
+            terms = (self._terms(vector, *part) for part in parts if part[1].any())
+            sums.append(reduce(self.xp.add, terms).sum(axis=0))
+        return reduce(self.xp.add, sums)
+
+    def _terms(self, vector: int, entries: np.ndarray, is_real: np.ndarray) -> Array:
+        terms = self._read(vector, entries, _MAX_INLINED)
+        terms = self.xp.broadcast_to(terms, entries.shape + terms.shape[2:])
+        is_real = is_real.reshape(entries.shape + (1,) * (terms.ndim - 2))
+        return terms if is_real.all() else self.xp.where(is_real, terms, 0)
+
+    def _read(self, vector: int, entries: np.ndarray, depth: int) -> Array:
+        """Entries of a vector, with one in place of any axis along which they are all the same."""
+        for axis in range(entries.ndim):
+            first = entries.take([0], axis)
+            entries = first if (entries == first).all() else entries
+        shape = self.shapes.get(vector)
+        if depth and shape is not None and not shape.is_sum and len(shape.members) >= _MANY:
+            distinct = len(np.unique(entries))
+            are_terms = entries.ndim > 1 and 4 * distinct > entries.size
+            if are_terms or 4 * entries.size < len(shape.members):
+                return self.applied(shape, entries, depth - 1)
+        return _taken(self.vectors[vector], entries, self.xp)
 
 
 def _taken(vector: Vector, entries: np.ndarray, xp: ModuleType) -> Array:
     first = int(entries.flat[0])
-    if entries.ndim == 1 and (entries == first + np.arange(len(entries))).all():
-        return vector[first : first + len(entries)]
+    if (entries.ravel() == first + np.arange(entries.size)).all():
+        return vector[first : first + entries.size].reshape(entries.shape + vector.shape[1:])
     return vector[entries] if xp is np else rows_of(vector, entries.astype(np.int32))
