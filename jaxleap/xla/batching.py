@@ -160,6 +160,11 @@ class _Batched:
             return self._by_flat_index(operation)
         if name == "scan":
             return self._scan(operation)
+        if name == "dot_general" and self._fences and _is_row_times_matrix(operation, varies):
+            # As in a network's backward pass. XLA's own transposed product is five times slower.
+            matrix, rows = arrays[varies.index(False)], arrays[varies.index(True)]
+            numbers = ((1,), (0,)), ((), ())
+            return operation.bind(fence(jnp.asarray(matrix).T), rows, dimension_numbers=numbers)
         out_axes = None if _gives_one_result(operation) else -1
         return jax.vmap(operation.bind, [-1 if v else None for v in varies], out_axes)(*arrays)
 
@@ -249,6 +254,13 @@ def _repeat_while_any(
 def _gives_one_result(operation: Operation) -> bool:
     """Equinox has primitives that reduce over the batch, which `error_if` relies on."""
     return operation.name.startswith("unvmap")
+
+
+def _is_row_times_matrix(operation: Operation, varies: list[bool]) -> bool:
+    """Whether it multiplies each lane's vector by a matrix that they share, from the left."""
+    ranks = {v: len(value.shape) for v, value in zip(varies, operation.inputs, strict=True)}
+    is_from_left = operation.params["dimension_numbers"] == (((0,), (0,)), ((), ()))
+    return ranks == {True: 1, False: 2} and is_from_left
 
 
 def _picks_from_vector(operation: Operation) -> bool:

@@ -54,6 +54,26 @@ def test_the_values_are_those_of_each_alone(xp, shape):
     assert together.pays
 
 
+@pytest.mark.parametrize("xp", [np, jnp])
+@pytest.mark.parametrize("density", [1, 0.9, 0.3])
+@pytest.mark.parametrize("term", ["{c} * x{j}", "{c} * x{j} / (x{i} + x{j} + time())", "x{j}"])
+def test_long_sums_are_those_of_each_alone(xp, density, term):
+    random, each = np.random.default_rng(0), range(27)
+    kept = random.random((27, 27)) < density
+    sums = [
+        " + ".join(term.format(c=random.random(), i=i, j=j) for j in each if kept[i, j])
+        for i in each
+    ]
+    roots = [parse(f"0.5 * x{i} * ({total})") for i, total in enumerate(sums)]
+    together = Together(roots, {f"x{i}": Place(0, i) for i in each}, 1)
+    values, t = random.random((27, 2)), random.random(2)
+    values[0, 1] = np.inf  # Padding must not bring it into the sums that lack it.
+    with jax.enable_x64(True):
+        found = together([xp.asarray(values)], xp.asarray(t), xp)
+    expected = [evaluate(root, {f"x{i}": values[i] for i in each}, t) for root in roots]
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
 def tabulated(groups):
     times, random = np.arange(6.0), np.random.default_rng(0)
     steps = jl.Table(times, random.integers(0, 2, (6, groups)))

@@ -10,6 +10,7 @@ from jaxleap.random.stream import uniform
 from jaxleap.xla.arrays import rows_of
 from jaxleap.xla.cpu import fence
 from jaxleap.xla.functions import log, one_minus_exp
+from jaxleap.xla.jaxprs import flatten
 from tests.xla.running import over_lanes
 
 TABLE = np.arange(140.0, dtype=np.float32).reshape(70, 2)
@@ -32,6 +33,13 @@ FUNCTIONS = {
         jnp.sort(v) @ TABLE,
         jax.lax.cond(i > 9, jnp.sin, jax.nn.relu, v),
     ),
+    "a shared matrix": lambda v, i: (
+        v @ TABLE,
+        TABLE @ v[:2],
+        jnp.einsum("ij,i->j", TABLE, v),
+        jnp.einsum("ij,i->j", v[:, None] * TABLE, TABLE[:, 0]),
+    ),
+    "near repeats": lambda v, i: (1 / (v * 0.0), 1 / (v * -0.0), i * 2, i * 2.0, v[:2], v[1:3]),
     "a scan": lambda v, i: jax.lax.scan(
         lambda total, row: (total * row[0] + v[:2] * row[1] / 99, total), v[:2], (v, TABLE)
     ),
@@ -58,6 +66,14 @@ def test_a_draw_is_computed_once_however_many_outputs_read_it():
     args = jnp.ones((2, 64), np.uint32), jnp.ones(64)
     text = jax.jit(lambda *a: over_lanes(draw, *a)).lower(*args).compile().as_text()
     assert 15 <= len(re.findall(r" shift-left\(", text)) <= 21  # Threefry has 20 rounds.
+
+
+def test_equal_operations_are_made_once():
+    def twice(v):
+        return jnp.sin(v * TABLE.copy()[:, 0]) + jax.jit(jnp.sin)(v * TABLE.copy()[:, 0])
+
+    graph = flatten(jax.make_jaxpr(twice)(TABLE[:, 1]))
+    assert [operation.name for operation in graph.operations] == ["mul", "sin", "add"]
 
 
 def test_a_fence_changes_no_bit():
