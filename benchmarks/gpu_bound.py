@@ -155,6 +155,7 @@ def rows(model, name, data):
         if isinstance(work, Failure)
         else measure(step_costs, work, name, limit=1200, cores=None)
     )
+    report.note(f"{model}, {name}: {report.shown(found)}")
     if isinstance(found, Failure):
         return [[model, name, found]]
     costs, lanes, bound = found

@@ -92,15 +92,16 @@ def distribution_misses(folder, n=10_000):
     values = jl.simulate(model, ts, key=0, n=n)["X"][:, 1:]
     values = np.log(values) if "ln(X)-mean" in expected else values
     mean, *sd = (column[1:] for column in expected.values())
-    scores = {"median": 2 * np.sqrt(n) * ((values < mean).mean(axis=0) - 0.5)}
-    if not sd and "truncation" in next(folder.glob("*.m")).read_text():
-        scores = {"mean": np.sqrt(n) * (values.mean(axis=0) - mean) / values.std(axis=0)}
     if sd:
         squares = ((values - mean) / sd[0]) ** 2
         scores = {
             "mean": np.sqrt(n) * (values.mean(axis=0) - mean) / sd[0],
             "SD": (squares.mean(axis=0) - 1) * np.sqrt(n / np.maximum(squares.var(axis=0), 2)),
         }
+    elif "truncation" in next(folder.glob("*.m")).read_text():
+        scores = {"mean": np.sqrt(n) * (values.mean(axis=0) - mean) / values.std(axis=0)}
+    else:
+        scores = {"median": 2 * np.sqrt(n) * ((values < mean).mean(axis=0) - 0.5)}
     return [name for name, score in scores.items() if _outside(score, Z_LIMIT) > 3]
 
 

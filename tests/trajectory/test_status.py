@@ -1,6 +1,8 @@
 """Every way for a trajectory to end, and methods that users write."""
 
+import threading
 from typing import ClassVar
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,9 @@ import pytest
 from scipy import stats
 
 import jaxleap as jl
+from jaxleap.ensemble.request import read_request
+from jaxleap.ensemble.running.pace import Pace
+from jaxleap.ensemble.running.programs import Report
 from tests.methods.running import run
 from tests.support.models import network
 from tests.support.statistics import assert_follows
@@ -131,3 +136,14 @@ def test_a_run_that_is_headed_for_the_step_limit_says_so_and_names_the_reactions
     assert "e+10" in message
     with pytest.raises(jl.SimulationError, match=r"limit, with .*(A -> B|B -> A).* firing fastest"):
         jl.simulate(model, [end], **options | {"max_steps": 100})
+
+
+@pytest.mark.parametrize(("second", "warns"), [(0, True), (1, False)])
+def test_a_pace_is_taken_between_reports_of_one_trajectory(second, warns):
+    """Another that is no further on has not stalled: at its own pace it needs 200,000 steps."""
+    request = read_request(PAIR[0], [1], key=0, n=2, method=jl.Direct(), max_steps=10**6)
+    pace = Pace(request, None, threading.Lock())
+    with mock.patch.object(pace, "_warn") as warn:
+        pace.watch(Report(2, 0, 0, 0, slowest=0, steps=50_000, share=0.5), None)
+        pace.watch(Report(2, 0, 0, 0, slowest=second, steps=100_000, share=0.501), None)
+    assert warn.called == warns

@@ -57,6 +57,13 @@ class Plan(NamedTuple):
     due: Scalar
 
 
+class TimeScales(NamedTuple):
+    """Of each reaction whose delay is spread."""
+
+    release: ByReaction
+    least_delay: ByReaction
+
+
 class InFlight(NamedTuple):
     """Every leaf has the deferred reactions first, but for `cohorts` and `released`, which have
     those whose delay is spread."""
@@ -64,8 +71,7 @@ class InFlight(NamedTuple):
     schedule: Schedule
     cohorts: Cohorts | None
     released: Float[Array, " spread"] | None  # Until when the schedule has what they lose.
-    scales: Float[Array, " deferred"] | None  # For each of those, the length of a release,
-    least: Float[Array, " deferred"] | None  # and the shortest delay.
+    scales: TimeScales | None
     plan: Plan
 
 
@@ -79,7 +85,7 @@ def start(problem: Problem, state: Trajectory) -> DelayState:
     count, spread = len(table.channels), int(table.is_spread.sum())
     none = jnp.zeros(count, t.dtype)
     plan = Plan(none, jnp.zeros((count, SLOTS), bool), none + t)
-    found = InFlight(Schedule.empty((count,), t), None, None, None, None, plan)
+    found = InFlight(Schedule.empty((count,), t), None, None, None, plan)
     if spread:
         found = found._replace(cohorts=Cohorts.empty((spread,), t), released=none[:spread] + t)
     if problem.earlier is not None and problem.earlier.in_flight is not None:
@@ -87,8 +93,7 @@ def start(problem: Problem, state: Trajectory) -> DelayState:
         # What was due before the cut has arrived, and the rest of its slot must not come early.
         found = found._replace(schedule=jax.vmap(Schedule.after, (0, None))(found.schedule, t))
     if spread:
-        scales, least = _time_scales(now_of(problem, state))
-        found = found._replace(scales=scales, least=least)
+        found = found._replace(scales=_time_scales(now_of(problem, state)))
     leaped = Leaped(none, 0 * t, none, none)
     return DelayState(none, leaped, found, t, firings.never(t), jnp.asarray(False))
 
@@ -121,7 +126,8 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajecto
 
     # No leap or window may be so long that a firing could both start and end within it.
     longest = jnp.where(table.is_fixed, lengths, jnp.inf)
-    longest = longest if found.scales is None else jnp.where(table.is_spread, found.scales, longest)
+    if found.scales is not None:
+        longest = jnp.where(table.is_spread, found.scales.release, longest)
     limits = _Limits(
         _largest_batches(now, share), jnp.minimum(longest, _longest_window(now, share))
     )
@@ -220,14 +226,14 @@ def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     found, stop = state.delays.in_flight, jnp.minimum(next_stop(problem, state), state.next_save)
     parts, is_valid = [], jnp.asarray(True)
     for i, d in enumerate(np.flatnonzero(table.is_spread).tolist()):
-        cohorts, scale = jax.tree.map(lambda a, i=i: a[i], found.cohorts), found.scales[d]
+        cohorts, scale = jax.tree.map(lambda a, i=i: a[i], found.cohorts), found.scales.release[d]
         new, survival = _cohort(leaped, d, now.t), _survival(now, table.channels[d].delay)
         is_new, released = new.firings > 0, jnp.maximum(found.released[i], now.t)
         end = jnp.where(is_new | (released > now.t), released, jnp.minimum(now.t + scale, stop))
         cohorts = cohorts.with_cohort(new, now.t, _RELEASES_PER_SPREAD * scale)
         first = jnp.where(is_new, now.t - leaped.duration, now.t)
         u = now.uniform((COHORTS,))
-        parts.append((*cohorts.released(survival, found.least[d], first, end, u), end))
+        parts.append((*cohorts.released(survival, found.scales.least_delay[d], first, end, u), end))
         is_valid &= new.firings * (1 - survival(0 * now.t)) < 0.5
     cohorts, slots, ends = jax.tree.map(lambda *rows: jnp.stack(rows), *parts)
     spread = placed(np.flatnonzero(table.is_spread), len(table.channels))
@@ -285,8 +291,7 @@ def _survival(now: Now, delay: Expr | None) -> Survival:
     return survival
 
 
-def _time_scales(now: Now) -> tuple[ByReaction, ByReaction]:
-    """The length of a release, and the shortest delay, for each reaction whose delay is spread."""
+def _time_scales(now: Now) -> TimeScales:
     table, found = deferred_of(now._kinetics.network), []
     shares = np.array([_NEGLIGIBLE_CHANCE, 0.25, 0.5, 0.75, 1 - _NEGLIGIBLE_CHANCE])
     tails = jnp.asarray(shares, now.t.dtype), jnp.asarray(shares[::-1], now.t.dtype)
@@ -300,5 +305,4 @@ def _time_scales(now: Now) -> tuple[ByReaction, ByReaction]:
         _, low, median, high, _ = delays
         length = jnp.maximum(abs(high - low) / _RELEASES_PER_SPREAD, median / _MAX_RELEASES)
         found.append((jnp.where(length > 0, length, 1e-6 * now.span), jnp.fmax(delays.min(), 0)))
-    lengths, least = zip(*found, strict=True)
-    return jnp.stack(lengths), jnp.stack(least)
+    return TimeScales(*map(jnp.stack, zip(*found, strict=True)))
