@@ -22,6 +22,7 @@ from jaxleap.model.values import is_traced
 from jaxleap.results.solution import Solution
 from jaxleap.results.state import Signature, State, unpacked
 from jaxleap.trajectory.delays.heap import Heap
+from jaxleap.trajectory.delays.leaping import Earlier
 from jaxleap.trajectory.problem import Carried, Limits
 from jaxleap.trajectory.status import Status
 
@@ -155,7 +156,9 @@ def room_in(carried: Carried, network: Network) -> int | None:
         return carried.in_flight.times.shape[-1] - 1
     queues = zip(carried.queues or (), network.events, strict=False)
     depths = [queue.shape[-2] for queue, event in queues if event.delay and queue is not None]
-    return Limits.for_events(max(depths)) if depths else None
+    if isinstance(carried.in_flight, Earlier):
+        depths.append(carried.in_flight.schedule.first.shape[-1])
+    return Limits.room_for(max(depths)) if depths else None
 
 
 def _module_for(*trees: object) -> ModuleType:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.ensemble.continuing import carried_parameters, signature_of
 from jaxleap.ensemble.request import Request, Selection
@@ -197,6 +197,13 @@ def joined(parts: list[Results]) -> Results:
         if len(parts) == 1
         else jax.tree.map(lambda *a: np.concatenate(of_one_width(*a)), *parts)
     )
+
+
+def by_row(is_first: Bool[Array, " n"], first: Results, second: Results) -> Results:
+    def chosen(*tables: np.ndarray) -> np.ndarray:
+        return np.where(is_first.reshape(-1, *[1] * (tables[0].ndim - 1)), *of_one_width(*tables))
+
+    return jax.tree.map(chosen, first, second)
 
 
 def of_one_width(*tables: np.ndarray) -> list[np.ndarray]:

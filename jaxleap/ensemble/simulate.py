@@ -75,8 +75,9 @@ def simulate(
         progress: Whether to show a bar. None shows it on long runs in terminals and notebooks.
         dtype: `"float32"` suits GPUs with slow float64. Counts are then limited to 2^24.
         start: An earlier `Solution.state` to go on from, in place of `t0` and `initial`.
-        max_pending: The room for delayed firings under an exact method. Each delayed event has a
-            sixteenth of it. None is 1,024, which a plain call raises as needed up to 65,536.
+        max_pending: The room for delayed firings under an exact method. Each delayed event,
+            and each reaction's slots under a leaping method, have a sixteenth of it. None is 1,024,
+            which a plain call raises as needed up to 65,536.
         max_firings: Keep so many of each trajectory's first firings, with their times, in
             `Solution.firings`. It needs an exact method.
 

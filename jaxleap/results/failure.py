@@ -34,14 +34,16 @@ _CAUSES = {
         "now.horizon."
     ),
     Status.QUEUE_FULL: (
-        "a queue was full. If reactions or events have delays, raise max_pending; a leaping "
-        "method, such as the default, needs no room for reactions. Otherwise an event was "
+        "a queue was full. If reactions or events have delays, raise max_pending. "
+        "Otherwise an event was "
         "triggered again and again at one instant without getting its turn: raise its priority, "
         "or have it use the values at its execution."
     ),
     Status.INVALID_DELAY: (
         "a delay was negative or NaN, or an event's period was not above 0. Check its "
-        "parameters, and truncate a draw that can fall below zero, as in normal(5, 2, 0, 1e9)."
+        "parameters, and truncate a draw that can fall below zero, as in normal(5, 2, 0, 1e9). "
+        "Or a random delay differs from that of the leaped firings in `start`: keep it as it was, "
+        "or make both runs with Direct()."
     ),
     Status.INVALID_ODE: (
         "a continuous variable or its rate of change was infinite or NaN. Check `odes`, or the "

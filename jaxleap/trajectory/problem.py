@@ -18,6 +18,7 @@ from jaxleap.random.stream import Key
 
 DEFAULT_MAX_PENDING = 1024
 _FIRINGS_PER_EVENT = 16
+_SLOTS = (64, 4096)  # Every one of them adds to the time of each leap.
 
 
 @jax.tree_util.register_static
@@ -33,9 +34,14 @@ class Limits:
         """Executions of each delayed event."""
         return -(-self.max_pending // _FIRINGS_PER_EVENT)
 
+    @property
+    def slots(self) -> int:
+        """For each delayed reaction under a leaping method."""
+        return min(max(self.max_delayed, _SLOTS[0]), _SLOTS[1])
+
     @staticmethod
-    def for_events(executions: int) -> int:
-        return executions * _FIRINGS_PER_EVENT
+    def room_for(executions_or_slots: int) -> int:
+        return executions_or_slots * _FIRINGS_PER_EVENT
 
 
 class Carried(NamedTuple):

@@ -90,11 +90,10 @@ def start(problem: Problem) -> Trajectory:
         log=Log(jnp.zeros(slots, zero.dtype), jnp.zeros(slots, np.int32)) if slots > 1 else None,
     )
     state = continuous.start(problem, _with_draws(problem, state))
-    if problem.network.deferred:
-        is_leaped = _leap_tolerance(problem) is not None
-        state = state._replace(
-            delays=leaping.start(problem, state) if is_leaped else exact.start(problem)
-        )
+    if _leap_tolerance(problem) is not None:
+        state = leaping.start(problem, state)
+    elif problem.network.deferred:
+        state = state._replace(delays=exact.start(problem))
     method_state = jax.tree.map(jnp.asarray, problem.method.init(now_of(problem, state)))
     return state._replace(
         events=events.start(problem, state), method_state=method_state, steps=none + 1

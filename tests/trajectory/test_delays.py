@@ -1,5 +1,7 @@
 """Delayed reactions, against distributions that are known exactly."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -22,6 +24,7 @@ LINE = jl.Model(
     {"r": 20, "d": 1.5, "k": 0.5, "g": 0.7, "N": 100},
 )
 TIMES = np.array([1.4, 1.5, 1.6, 3.0, 3.3, 5.0, 9.0])
+AS_UNDER_JIT = {"max_pending": 1024}  # The room doesn't grow.
 
 
 def line_laws(t, r=20, d=1.5, k=0.5, g=0.7, N=100):
@@ -62,7 +65,8 @@ def test_fixed_delays_at_small_counts(method):
     ids=str,
 )
 def test_the_default_leaps_fixed_delays(params):
-    sol = jl.simulate(LINE, TIMES, key=0, n=1000 if params["r"] < 1e4 else 128, params=params)
+    n = 1000 if params["r"] < 1e4 else 128
+    sol = jl.simulate(LINE, TIMES, key=0, n=n, params=params, **AS_UNDER_JIT)
     assert_keeps_promise(sol.xs, [line_laws(t, **params) for t in TIMES])
     assert steps(sol).max() < 20_000
 
@@ -71,7 +75,7 @@ def test_the_default_leaps_fixed_delays(params):
 @over(LEAPING[1:], slow=())
 def test_first_order_methods_leap_delays_too(method):
     params = {"r": 1e7, "N": 10**7}
-    sol = jl.simulate(LINE, TIMES[-2:], key=0, n=64, params=params, method=method)
+    sol = jl.simulate(LINE, TIMES[-2:], key=0, n=64, params=params, method=method, **AS_UNDER_JIT)
     means = [[law.mean() for law in line_laws(t, **params)] for t in TIMES[-2:]]
     np.testing.assert_allclose(sol.xs.mean(axis=0), means, rtol=0.04)
     assert steps(sol).max() < 20_000
@@ -91,7 +95,8 @@ def check_random_delay(delay, size, method, n):
     reactions = [jl.Reaction("0 -> X", "r", delay=delay), jl.Reaction("E -> I", 2.0, delay=delay)]
     model = jl.Model([*reactions, jl.Reaction("X -> 0", 0.8)], {"X": 0, "E": "r"}, {"r": 1})
     ts, law = [1.5, 3.5, 4.0, 4.2, 6.0, 9.0], RANDOM[delay]
-    sol = jl.simulate(model, ts, key=1, n=n, method=method, params={"r": size}, save=["X", "I"])
+    run = {"key": 1, "n": n, "method": method, "params": {"r": size}, "save": ["X", "I"]}
+    sol = jl.simulate(model, ts, **run, **AS_UNDER_JIT)
 
     def arrived(t, rate):
         weighted = lambda s: rate * np.exp(-rate * s) * law.cdf(t - s)  # noqa: E731
@@ -174,7 +179,7 @@ def test_a_delayed_oscillator_agrees_with_exact_paths():
     ]
     model, ts = jl.Model(reactions, {"M": 180, "P": 6000}), np.linspace(20, 200, 7)
     exact = jl.simulate(model, ts, key=0, n=2000, method=jl.Direct()).xs
-    leaped = jl.simulate(model, ts, key=1, n=2000)
+    leaped = jl.simulate(model, ts, key=1, n=2000, **AS_UNDER_JIT)
     assert_promise(leaped.xs, exact.mean(axis=0), exact.std(axis=0), reference_paths=2000)
 
 
@@ -214,3 +219,31 @@ def test_cutting_a_leaped_run_brings_no_arrival_forward():
     for t in np.arange(100.25, 120.1, 0.25):
         sol = jl.simulate(model, [t], key=0, start=sol.state)
     assert_follows(sol["X"], stats.poisson(20))
+
+
+@slow
+def test_many_doses_in_flight_get_more_slots():
+    """Each molecule of a dose is B with a chance that its age decides."""
+    reactions = [jl.Reaction("A -> B", 3, delay=10), jl.Reaction("B -> 0", 4)]
+    dose = jl.Event(every="period", set={"A": "A + 100000"})
+    model = jl.Model(reactions, {"A": 10**5}, {"period": 1}, events=[dose])
+    ts, periods = np.array([11.1, 11.3, 11.6, 11.9]), np.r_[100, np.ones(63)]
+    run = partial(jl.simulate, model, ts, key=0, n=64, params={"period": periods})
+    cramped, sol = run(max_pending=1024, throw=False), run()
+    assert list(cramped.status) == [jl.Status.OK] + [jl.Status.QUEUE_FULL] * 63
+    assert (sol.xs[0] == cramped.xs[0]).all()  # Whatever its neighbours needed.
+    ages = ts[:, None] - [10, 11]
+    p = 3 * (np.exp(-3 * ages) - np.exp(-4 * ages))
+    assert_promise(sol["B"][1:], 1e5 * p.sum(axis=1), np.sqrt(1e5 * (p * (1 - p)).sum(axis=1)))
+
+
+@slow
+def test_leaped_firings_cannot_go_on_under_another_random_delay():
+    model = jl.Model([jl.Reaction("A -> B", 100, delay="gamma(4, b)")], {"A": 10**6}, {"b": 1.25})
+    first = jl.simulate(model, [2], key=0, n=64)
+    params = {"b": np.r_[0.5, 3, np.full(62, 1.25)]}
+    sol = jl.simulate(model, [3], key=0, start=first.state, params=params, throw=False)
+    assert list(sol.status) == [jl.Status.INVALID_DELAY] * 2 + [jl.Status.OK] * 62
+    assert "Direct()" in sol.explain()
+    arrived = stats.expon(scale=0.01).expect(lambda s: stats.gamma(4, scale=1.25).cdf(3 - s))
+    np.testing.assert_allclose(sol["B"][2:].mean(), 1e6 * arrived, rtol=0.005)

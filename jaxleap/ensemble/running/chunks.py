@@ -17,7 +17,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxleap.ensemble.inputs import make_ensemble
-from jaxleap.ensemble.outputs import Results, joined, read_results
+from jaxleap.ensemble.outputs import Results, by_row, joined, read_results
 from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.running import sizing
 from jaxleap.ensemble.running.pace import Pace
@@ -74,8 +74,14 @@ class Finished(NamedTuple):
 
     def results(self) -> Results:
         """On the host. The counts may be a view of a table that the next chunk reuses."""
-        if roomier := self.roomier():
-            return joined(list(run_chunks(roomier, self.rows, copied, False)))
+        results = self._read()
+        if not (roomier := self.roomier()):
+            return results
+        # More slots give another leaped path, and a trajectory must not depend on its neighbours.
+        again = joined(list(run_chunks(roomier, self.rows, copied, False)))
+        return by_row(results.status == int(Status.QUEUE_FULL), again, results)
+
+    def _read(self) -> Results:
         n, shape = len(self.rows), (len(self.ts), len(self.columns))
         saves: Any = np.asarray(self.saves)[: n * shape[0] * shape[1]].reshape(n, *shape)
         outcome = jax.tree.map(lambda table: np.asarray(table)[:n], self.outcomes)
@@ -85,7 +91,7 @@ class Finished(NamedTuple):
         )
 
     def roomier(self) -> Request | None:
-        """If a queue was full, and may grow. A trajectory that had room stays as it was."""
+        """If a queue was full, and may grow."""
         request, limits, network = self.request, self.request.limits, self.request.model._network
         has_delays = network.delayed or any(event.delay for event in network.events)
         may_grow = (

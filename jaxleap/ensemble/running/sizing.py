@@ -16,7 +16,6 @@ from jaxleap.methods.implicit_leap import ImplicitLeap
 from jaxleap.methods.protocol import Method
 from jaxleap.model.dynamics.stoichiometry import MAX_DENSE
 from jaxleap.model.network import Network
-from jaxleap.trajectory.delays.schedule import SLOTS
 from jaxleap.trajectory.problem import Limits
 from jaxleap.trajectory.saves import Columns
 from jaxleap.trajectory.scheduler import Layout
@@ -90,7 +89,7 @@ def lane_bytes(network: Network, method: Method, itemsize: int) -> int:
 def pending_values(network: Network, method: Method, limits: Limits) -> int:
     """About how many numbers hold one trajectory's delayed firings and events, and its log."""
     events = sum(1 + len(event.assignments) for event in network.events if event.delay)
-    firings = limits.max_pending if method.exact else 8 * SLOTS * len(network.deferred)
+    firings = limits.max_pending if method.exact else 8 * limits.slots * len(network.deferred)
     return events * limits.max_delayed + firings * bool(network.delayed) + 2 * limits.max_firings
 
 

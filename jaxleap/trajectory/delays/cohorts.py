@@ -67,7 +67,7 @@ class Cohorts(NamedTuple):
         early, whole = (self.firings * gone).sum(axis=1) / jnp.where(end > start, end - start, 1)
         rates = jnp.maximum(4 * early - whole, 0), jnp.maximum(3 * whole - 4 * early, 0)
         left = self._replace(firings=self.firings - taken, surviving=chances[1])
-        return left, Schedule(start + least, end + least, taken.sum(), *rates)
+        return left, Schedule(start + least, end + least, taken.sum(), *rates, 0 * least)
 
 
 def _merged(a: Cohorts, b: Cohorts) -> Cohorts:

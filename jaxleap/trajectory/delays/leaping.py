@@ -28,7 +28,7 @@ from jaxleap.random import distributions
 from jaxleap.trajectory.delays import firings
 from jaxleap.trajectory.delays.cohorts import COHORTS, Cohorts, Survival
 from jaxleap.trajectory.delays.firings import ByReaction
-from jaxleap.trajectory.delays.schedule import SLOTS, Schedule, Slots
+from jaxleap.trajectory.delays.schedule import Schedule, Slots
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.state import (
     DelayState,
@@ -39,7 +39,8 @@ from jaxleap.trajectory.state import (
     now_of,
     resolution_of,
 )
-from jaxleap.xla.arrays import select
+from jaxleap.trajectory.status import Status
+from jaxleap.xla.arrays import padded_like, rows_of, select
 
 _LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken over the latter.
 _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
@@ -62,6 +63,7 @@ class TimeScales(NamedTuple):
 
     release: ByReaction
     least_delay: ByReaction
+    quartiles: Float[Array, "deferred 3"]
 
 
 class InFlight(NamedTuple):
@@ -75,32 +77,57 @@ class InFlight(NamedTuple):
     plan: Plan
 
 
+class Earlier(NamedTuple):
+    """What a later run needs of `InFlight`. No batch is on its way at a save."""
+
+    schedule: Schedule
+    cohorts: Cohorts | None
+    released: Float[Array, " spread"] | None
+    quartiles: Float[Array, "deferred 3"] | None
+
+
 class _Limits(NamedTuple):
     batch: ByReaction
     window: ByReaction
 
 
-def start(problem: Problem, state: Trajectory) -> DelayState:
+def start(problem: Problem, state: Trajectory) -> Trajectory:
     table, t = deferred_of(problem.network), problem.t0
     count, spread = len(table.channels), int(table.is_spread.sum())
-    none = jnp.zeros(count, t.dtype)
-    plan = Plan(none, jnp.zeros((count, SLOTS), bool), none + t)
-    found = InFlight(Schedule.empty((count,), t), None, None, None, plan)
+    none, shape = jnp.zeros(count, t.dtype), (count, problem.limits.slots)
+    plan = Plan(none, jnp.zeros(shape, bool), none + t)
+    found = InFlight(Schedule.empty(shape, t), None, None, None, plan)
     if spread:
-        found = found._replace(cohorts=Cohorts.empty((spread,), t), released=none[:spread] + t)
+        scales, cohorts = _time_scales(now_of(problem, state)), Cohorts.empty((spread,), t)
+        found = found._replace(cohorts=cohorts, released=none[:spread] + t, scales=scales)
     if problem.earlier is not None and problem.earlier.in_flight is not None:
-        found = found._replace(**problem.earlier.in_flight)
+        earlier: Earlier = problem.earlier.in_flight
         # What was due before the cut has arrived, and the rest of its slot must not come early.
-        found = found._replace(schedule=jax.vmap(Schedule.after, (0, None))(found.schedule, t))
-    if spread:
-        found = found._replace(scales=_time_scales(now_of(problem, state)))
+        schedule = padded_like(earlier.schedule, found.schedule)
+        schedule = jax.vmap(Schedule.after, (0, None))(schedule, t)
+        found = found._replace(
+            schedule=schedule, cohorts=earlier.cohorts, released=earlier.released
+        )
+        is_retimed = _is_retimed(table.is_spread, earlier, found) & (state.status == 0)
+        status = jnp.where(is_retimed, np.int32(Status.INVALID_DELAY), state.status)
+        state = state._replace(status=status)
     leaped = Leaped(none, 0 * t, none, none)
-    return DelayState(none, leaped, found, t, firings.never(t), jnp.asarray(False))
+    delays = DelayState(none, leaped, found, t, firings.never(t), jnp.asarray(False))
+    return state._replace(delays=delays)
 
 
-def carried(found: InFlight) -> dict[str, object]:
-    """What a later run needs. No batch is on its way at a save."""
-    return {"schedule": found.schedule, "cohorts": found.cohorts, "released": found.released}
+def carried(found: InFlight) -> Earlier:
+    quartiles = None if found.scales is None else found.scales.quartiles
+    return Earlier(found.schedule, found.cohorts, found.released, quartiles)
+
+
+def _is_retimed(is_spread: np.ndarray, earlier: Earlier, found: InFlight) -> Truth | bool:
+    """Cohorts end by the present run's distribution, so it must be the one they started under."""
+    if earlier.cohorts is None or earlier.quartiles is None or found.scales is None:
+        return False
+    is_same = jnp.isclose(earlier.quartiles, found.scales.quartiles, rtol=1e-5, atol=0).all(axis=1)
+    is_waiting = (earlier.cohorts.firings > 0).any(axis=1)
+    return (is_waiting & ~rows_of(is_same, np.flatnonzero(is_spread))).any()
 
 
 def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajectory:
@@ -117,12 +144,13 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajecto
     lengths, leaped = firings.delays_of(now), state.delays.leaped
     is_fixed = table.is_fixed & (leaped.firings > 0)
     starts &= ~is_fixed  # A reaction schedules one slot at a time.
-    rates = [jnp.where(is_fixed, rate, 1) for rate in (leaped.first_rate, leaped.last_rate)]
+    around = jnp.where(table.is_fixed, rows_of(now.rates, table.places), 0)
+    rates = select(is_fixed, (leaped.first_rate, leaped.last_rate), (around, around))
     count = jnp.where(is_fixed, leaped.firings, starts & table.is_delayed)
     last = now.t + lengths
     first = last - jnp.where(is_fixed, leaped.duration, 0)
-    new = Schedule(first, last, jnp.where(last < jnp.inf, count, 0), *rates)
-    schedule = jax.vmap(Schedule.with_slot)(schedule, new)
+    new = Schedule(first, last, jnp.where(last < jnp.inf, count, 0), *rates, 0 * around)
+    schedule, has_room = jax.vmap(Schedule.with_slot)(schedule, new)
 
     # No leap or window may be so long that a firing could both start and end within it.
     longest = jnp.where(table.is_fixed, lengths, jnp.inf)
@@ -147,7 +175,7 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajecto
         is_urgent=((singles > 0) | is_arriving).any(),
     )
     is_valid = ((lengths >= 0) | (count == 0)).all()
-    return firings.checked(state._replace(x=x, delays=delays), is_valid, True)
+    return firings.checked(state._replace(x=x, delays=delays), is_valid, has_room.all())
 
 
 def _arrive(schedule: Schedule, plan: Plan, t: Scalar) -> tuple[Schedule, Plan, Scalar]:
@@ -239,11 +267,12 @@ def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     spread = placed(np.flatnonzero(table.is_spread), len(table.channels))
     # Nothing is due, so this only drops the plans for single firings, whose slots will move.
     schedule, plan, _ = jax.vmap(_arrive, (0, 0, None))(found.schedule, found.plan, now.t)
-    schedule = jax.vmap(Schedule.with_slot)(schedule, jax.tree.map(spread.__matmul__, slots))
+    slots = jax.tree.map(spread.__matmul__, slots)
+    schedule, has_room = jax.vmap(Schedule.with_slot)(schedule, slots)
     found = found._replace(schedule=schedule, cohorts=cohorts, released=ends, plan=plan)
     leaped = leaped._replace(firings=jnp.where(table.is_spread, 0, leaped.firings))
     delays = state.delays._replace(leaped=leaped, in_flight=found, is_urgent=jnp.asarray(True))
-    return firings.checked(state._replace(delays=delays), is_valid, True)
+    return firings.checked(state._replace(delays=delays), is_valid, has_room.all())
 
 
 def _next_release(found: InFlight) -> Scalar | float:
@@ -297,12 +326,13 @@ def _time_scales(now: Now) -> TimeScales:
     tails = jnp.asarray(shares, now.t.dtype), jnp.asarray(shares[::-1], now.t.dtype)
     for channel, is_spread in zip(table.channels, table.is_spread, strict=True):
         if not is_spread:
-            found.append((firings.never(now.t), 0 * now.t))
+            found.append((firings.never(now.t), 0 * now.t, jnp.zeros(3, now.t.dtype)))
             continue
         law = _law(now, channel.delay)
         drawn = distributions.quantile(law.name, tails, *law.arguments, bounds=law.bounds)
         delays = law.offset + law.factor * drawn
         _, low, median, high, _ = delays
         length = jnp.maximum(abs(high - low) / _RELEASES_PER_SPREAD, median / _MAX_RELEASES)
-        found.append((jnp.where(length > 0, length, 1e-6 * now.span), jnp.fmax(delays.min(), 0)))
+        length = jnp.where(length > 0, length, 1e-6 * now.span)
+        found.append((length, jnp.fmax(delays.min(), 0), delays[1:-1]))
     return TimeScales(*map(jnp.stack, zip(*found, strict=True)))

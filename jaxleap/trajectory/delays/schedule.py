@@ -2,7 +2,8 @@
 
 Each slot holds firings that end independently within a stretch of time, with a density that is
 linear across it. A single firing's stretch is a point. When the slots run out, the two neighbours
-that differ least are merged, which keeps sharp edges and every firing.
+that differ least are merged, which keeps sharp edges and every firing. Once many hide a bend in
+the rate, as when many of its cycles are in flight, there are too few.
 """
 
 from typing import NamedTuple, TypeVar
@@ -21,36 +22,46 @@ from jaxleap.xla.functions import log, one_minus_exp
 Slots = Float[Array, "*slots"]
 Table = TypeVar("Table")
 
-SLOTS = 64
+# Noise alone gives slots a mean bend of 1. A bulge misplaces a tenth of itself, so at 3 that is
+# 0.05 SD. The few slots at sharp edges count for no more than the last.
+_BULGE_WEIGHT, _MEAN_BEND, _SHARP_BEND = 8, 3.0, 16.0
+_LEAP_ERROR = 0.05  # The share by which a leap's firings may miss its rates, with no gap to blame.
 
 
 class Schedule(NamedTuple):
-    """The slots are in order of `first`. Only the ratio of a slot's two rates matters. They come
-    from propensities, as the firings' own times would count their noise twice."""
+    """The slots in use are in order of `first`. The rates at their ends are in firings a unit of
+    time, or 0 for a single firing where that is unknown. They come from propensities, as the
+    firings' own times would count their noise twice."""
 
     first: Slots
     last: Slots
     firings: Slots
     first_rate: Slots
     last_rate: Slots
+    bulge: Slots  # The firings that merged rates led to expect, beyond a line between the ends.
 
     @classmethod
     def empty(cls, shape: tuple[int, ...], t: Scalar) -> "Schedule":
-        zeros = jnp.zeros((*shape, SLOTS), t.dtype)
-        return cls(zeros + t, zeros + t, zeros, zeros, zeros)
+        zeros = jnp.zeros(shape, t.dtype)
+        return cls(zeros + t, zeros + t, zeros, zeros, zeros, zeros)
 
     @property
     def earliest(self) -> Scalar:
         return jnp.where(self.firings > 0, self.first, jnp.inf).min()
 
-    def with_slot(self, new: "Schedule") -> "Schedule":
-        longer = inserted(self, new, self.first <= new.first)
+    def with_slot(self, new: "Schedule") -> tuple["Schedule", Bool[Array, ""]]:
+        """Also gives whether there was room for it."""
+        places = np.arange(len(self.first), dtype=np.int32)
+        before = jnp.where((self.firings > 0) & (self.first <= new.first), places, -1).max()
+        longer = inserted(self, new, before >= places)
         a, b = neighbours(longer)
         merged = _merged(a, b)
         width = merged.last - merged.first
         costs = jnp.where((a.firings > 0) & (b.firings > 0), width * _misfit(a, b, merged), -1)
         kept = select(a.firings == 0, b, select(b.firings == 0, a, merged))
-        return select(new.firings > 0, with_pair_merged(longer, kept, costs), self)
+        is_smooth = jnp.minimum(self._bend, _SHARP_BEND).sum() <= _MEAN_BEND * len(places)
+        has_room = (new.firings == 0) | (costs.min() < 0) | is_smooth
+        return select(new.firings > 0, with_pair_merged(longer, kept, costs), self), has_room
 
     def share_by(self, t: Scalar) -> Slots:
         """The chance that a firing of each slot has ended by `t`."""
@@ -84,7 +95,7 @@ class Schedule(NamedTuple):
     def time_of(self, ended: Scalar) -> Scalar:
         """About when so many will have ended."""
         before = jnp.pad(self.firings[:-1], (1, 0))
-        for shift in (2**power for power in range((SLOTS - 1).bit_length())):
+        for shift in (2**power for power in range((len(before) - 1).bit_length())):
             before += jnp.pad(before[:-shift], (shift, 0))
         along = jnp.where(self.firings > 0, (ended - before) / self.firings, 1)
         times = self.first + jnp.clip(along, 0, 1) * (self.last - self.first)
@@ -100,16 +111,59 @@ class Schedule(NamedTuple):
         return jnp.where(t >= self.last, 1, jnp.where(t <= self.first, 0, inside))
 
     @property
+    def _has_rates(self) -> Bool[Array, "*slots"]:
+        return self.first_rate + self.last_rate > 0
+
+    @property
+    def _by_line(self) -> Slots:
+        return (self.last - self.first) * (self.first_rate + self.last_rate) / 2
+
+    @property
+    def _bend(self) -> Slots:
+        """The square of the firings that a line between the rates leaves unexplained, in standard
+        deviations. The counts show gaps, and the rates show gentle curves, free of noise."""
+        firings = jnp.maximum(self.firings, 1)
+        by_count = (self.firings - self._by_line) ** 2 / (firings + (_LEAP_ERROR * firings) ** 2)
+        return jnp.where(self._by_line > 0, by_count + _BULGE_WEIGHT * self.bulge**2 / firings, 0)
+
+    @property
     def _tilt(self) -> Slots:
         both = self.first_rate + self.last_rate
         return jnp.where(both > 0, (self.last_rate - self.first_rate) / both, 0)
 
 
 def _merged(a: Schedule, b: Schedule) -> Schedule:
-    last = jnp.maximum(a.last, b.last)
-    last_rate = (a.last == last) * a.last_rate + (b.last == last) * b.last_rate
-    first_rate = a.first_rate + (b.first == a.first) * b.first_rate
-    return Schedule(a.first, last, a.firings + b.firings, first_rate, last_rate)
+    """`a` begins no later than `b`."""
+    overlap = (b.first + b.last < 2 * a.last) | (a.first + a.last > 2 * b.first)
+    return select(overlap & (a._has_rates | b._has_rates), _stacked(a, b), _in_turn(a, b))
+
+
+def _in_turn(a: Schedule, b: Schedule) -> Schedule:
+    """With the rates of the outer ends."""
+    last, firings = jnp.maximum(a.last, b.last), a.firings + b.firings
+    has_mean = (a._has_rates | b._has_rates) & (last > a.first)
+    mean = jnp.where(has_mean, firings / (last - a.first), 0)
+    rates = jnp.where(a._has_rates, a.first_rate, mean), jnp.where(b._has_rates, b.last_rate, mean)
+    merged = Schedule(a.first, last, firings, *rates, a.bulge + b.bulge)
+    between = jnp.maximum(b.first - a.last, 0) * (a.last_rate + b.first_rate) / 2
+    more = a._by_line + between + b._by_line - merged._by_line
+    return merged._replace(bulge=merged.bulge + jnp.where(a._has_rates & b._has_rates, more, 0))
+
+
+def _stacked(a: Schedule, b: Schedule) -> Schedule:
+    """With rates that keep the expected firings and their mean time."""
+
+    def expected(slot: Schedule) -> Slots:
+        return jnp.where(slot._by_line > 0, slot._by_line, slot.firings)
+
+    def mean_time(slot: Schedule) -> Slots:
+        return slot.first - a.first + (slot.last - slot.first) * (3 + slot._tilt) / 6
+
+    last, total = jnp.maximum(a.last, b.last), expected(a) + expected(b)
+    mean = (expected(a) * mean_time(a) + expected(b) * mean_time(b)) / total
+    rate, tilt = total / (last - a.first), jnp.clip(6 * mean / (last - a.first) - 3, -1, 1)
+    rates = rate * (1 - tilt), rate * (1 + tilt)
+    return Schedule(a.first, last, a.firings + b.firings, *rates, a.bulge + b.bulge)
 
 
 def _misfit(a: Schedule, b: Schedule, merged: Schedule) -> Slots:
@@ -119,7 +173,9 @@ def _misfit(a: Schedule, b: Schedule, merged: Schedule) -> Slots:
         return (by_then - merged.firings * merged.share_by(t)) ** 2
 
     at_end = misplaced(a.last, a.firings + b.firings * b.share_by(a.last))
-    return 1 + (at_end + misplaced(b.first, a.firings * a.share_by(b.first))) / merged.firings
+    at_joins = (at_end + misplaced(b.first, a.firings * a.share_by(b.first))) / merged.firings
+    # A peak or a trough misplaces none at its middle, where the join may be.
+    return 1 + at_joins + merged._bend / 2
 
 
 def inserted(table: Table, new: Table, goes_before: Bool[Array, " slots"]) -> Table:
