@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxleap as jl
+from jaxleap.results.state import unpacked
 from tests.methods.running import EXACT, LEAPING, over, steps
 from tests.support.statistics import assert_follows, assert_promise
 
@@ -90,13 +91,16 @@ RANDOM = {
 }
 
 
+def randomly_delayed(delay):
+    reactions = [jl.Reaction("0 -> X", "r", delay=delay), jl.Reaction("E -> I", 2.0, delay=delay)]
+    return jl.Model([*reactions, jl.Reaction("X -> 0", 0.8)], {"X": 0, "E": "r"}, {"r": 1})
+
+
 def check_random_delay(delay, size, method, n):
     """Each molecule goes its own way, so every count is Poisson or binomial."""
-    reactions = [jl.Reaction("0 -> X", "r", delay=delay), jl.Reaction("E -> I", 2.0, delay=delay)]
-    model = jl.Model([*reactions, jl.Reaction("X -> 0", 0.8)], {"X": 0, "E": "r"}, {"r": 1})
     ts, law = [1.5, 3.5, 4.0, 4.2, 6.0, 9.0], RANDOM[delay]
     run = {"key": 1, "n": n, "method": method, "params": {"r": size}, "save": ["X", "I"]}
-    sol = jl.simulate(model, ts, **run, **AS_UNDER_JIT)
+    sol = jl.simulate(randomly_delayed(delay), ts, **run, **AS_UNDER_JIT)
 
     def arrived(t, rate):
         weighted = lambda s: rate * np.exp(-rate * s) * law.cdf(t - s)  # noqa: E731
@@ -118,6 +122,16 @@ def test_a_random_delay_at_small_counts(method):
 @pytest.mark.parametrize("delay", list(RANDOM)[:-1])
 def test_the_default_leaps_random_delays(delay):
     assert steps(check_random_delay(delay, 10**6, jl.AutoLeap(), 64)).max() < 20_000
+
+
+@slow
+def test_exact_firings_join_many_leaped_ones_that_are_released_ahead():
+    """The first arrivals, after t = 3, bring exact steps. Their own delays would reach 5 ahead,
+    and releases reach 3.1."""
+    model = randomly_delayed("1 + 2 * uniform(1, 2)")
+    sol = jl.simulate(model, [3.5], key=0, n=8, params={"r": 10**4})
+    schedule = unpacked(sol.state._end.carried).in_flight.schedule
+    assert sol.stats.exact.min() > 100 and schedule.last[schedule.firings > 0].max() < 6.61
 
 
 @slow

@@ -137,11 +137,13 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajecto
     delays, now, table = state.delays, now_of(problem, state), deferred_of(problem.network)
     found: InFlight = delays.in_flight
     schedule, plan, ended = jax.vmap(_arrive, (0, 0, None))(found.schedule, found.plan, now.t)
+    delays = _with_singles_pooled(table.is_spread, delays)
     starts = delays.singles > 0
     x = firings.with_products(now, jnp.where(table.is_delayed, ended, starts))
     now = replace(now, x=x)
 
-    lengths, leaped = firings.delays_of(now), state.delays.leaped
+    assert delays.leaped is not None
+    lengths, leaped = firings.delays_of(now), delays.leaped
     is_fixed = table.is_fixed & (leaped.firings > 0)
     starts &= ~is_fixed  # A reaction schedules one slot at a time.
     around = jnp.where(table.is_fixed, rows_of(now.rates, table.places), 0)
@@ -176,6 +178,20 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajecto
     )
     is_valid = ((lengths >= 0) | (count == 0)).all()
     return firings.checked(state._replace(x=x, delays=delays), is_valid, has_room.all())
+
+
+def _with_singles_pooled(is_spread: np.ndarray, delays: DelayState) -> DelayState:
+    """Where many are released far ahead, a single firing joins their cohorts. With a delay of its
+    own it would fall among their slots, and thousands of such blur those."""
+    found: InFlight = delays.in_flight
+    if found.cohorts is None or found.scales is None or delays.leaped is None:
+        return delays
+    waiting = placed(np.flatnonzero(is_spread), len(is_spread)) @ found.cohorts.firings.sum(axis=1)
+    joins = (waiting >= _ABUNDANT) & (found.scales.least_delay > found.scales.release)
+    joining, leaped = jnp.where(joins, delays.singles, 0), delays.leaped
+    duration = jnp.where((leaped.firings > 0).any(), leaped.duration, 0)
+    leaped = leaped._replace(firings=leaped.firings + joining, duration=duration)
+    return delays._replace(singles=delays.singles - joining, leaped=leaped)
 
 
 def _arrive(schedule: Schedule, plan: Plan, t: Scalar) -> tuple[Schedule, Plan, Scalar]:
