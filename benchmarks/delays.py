@@ -50,6 +50,7 @@ def main():
     rows = []
     for name in list(ROWS)[: 1 if options.quick else None]:
         exact, leaped = (measure(seconds, name, kind, limit=900) for kind in (True, False))
+        report.note(f"{name}: {exact}, {leaped}")
         if failures := [found for found in (exact, leaped) if isinstance(found, Failure)]:
             rows.append([name, failures[0]])
             continue

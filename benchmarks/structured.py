@@ -138,7 +138,7 @@ def filter_cost(is_ours):
         jnp.asarray(table),
     )
     estimate = jax.jit(ours if is_ours else theirs)
-    runs = [timed(estimate, jax.random.key(seed), rates) for seed in range(13)][1:]
+    runs = [timed(estimate, jax.random.key(seed), rates) for seed in range(61)][1:]
     values = [float(value) for _, value in runs]
     return np.median([timing.wall for timing, _ in runs]), np.mean(values), np.std(values, ddof=1)
 
