@@ -179,16 +179,18 @@ def _stochastix_mean(network, key, n):
     """Its straight-through estimator, which is biased."""
     import stochastix
 
+    weights, functions = eqx.partition(_Law(network), eqx.is_array)  # It takes only arrays.
+
     class Law(stochastix.kinetics.AbstractKinetics):
-        law: _Law
+        weights: _Law
 
         def propensity_fn(self, x, reactants, t=None, volume=1.0):
-            return self.law({"X": x[0]}, {}, t)
+            return eqx.combine(self.weights, functions)({"X": x[0]}, {}, t)
 
         def ode_rate_fn(self, x, reactants, t=None, volume=1.0):
             return self.propensity_fn(x, reactants, t)
 
-    made = stochastix.Reaction("0 -> X", Law(_requires_species=(), law=_Law(network)))
+    made = stochastix.Reaction("0 -> X", Law(_requires_species=(), weights=weights))
     system = stochastix.ReactionNetwork(
         [made, stochastix.Reaction("X -> 0", stochastix.kinetics.MassAction(1.0))]
     )
