@@ -25,7 +25,7 @@ from jaxleap.trajectory.saves import Columns, Outcome, is_at_save, outcome_of, p
 from jaxleap.trajectory.state import Trajectory
 from jaxleap.xla.arrays import rows_of, select
 from jaxleap.xla.batching import Batching, batched
-from jaxleap.xla.cpu import as_native_function, can_be_native, when
+from jaxleap.xla.cpu import as_native_function, can_be_native, in_fewer_lanes, when
 
 Mask = Bool[Array, " lanes"]
 Result = TypeVar("Result")
@@ -43,6 +43,9 @@ _REPEATS = {
 # While nearly every lane takes part, little is waiting, so it may go on for longer.
 _NEARLY_ALL, _EXTENSION = 0.97, 8
 _BRIEF_SHARE = 0.35
+# A large leap is taken in so few lanes at a time, gathered from those that want it, so that it has
+# few idle ones. With fewer reactions than the second number, that doesn't repay compiling it.
+_FEW_LANES, _MANY_REACTIONS = 16, 12
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,10 @@ class Scheduler:
 
     def __init__(self, ensemble: Ensemble, layout: Layout) -> None:
         self._ensemble, self._layout = ensemble, layout
-        self.actions = step.actions(ensemble.problem(ensemble.each))
+        self.actions = [
+            action._replace(cost=action.cost * self._width_of(action) // layout.lanes)
+            for action in step.actions(ensemble.problem(ensemble.each))
+        ]
 
     def empty(self, saves: Table) -> Batch:
         """A batch with no lane started."""
@@ -145,11 +151,19 @@ class Scheduler:
                 programs.append((jitted := jax.jit(jitted)).trace(*like).jaxpr)
             return jitted
 
+        def prepared(action: step.Action) -> Callable:
+            width, whole = self._width_of(action), (lanes.own, lanes.state, lanes.busy)
+            like = jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], width), a.dtype), whole
+            )
+            apply = traced(action.apply, self._batching_of(action), *like)
+            return apply if width == self._layout.lanes else partial(in_fewer_lanes, apply, width)
+
         usual = self._layout.batching
         self._start = traced(step.start, usual, jax.eval_shape(self._own, lanes.trajectory))
         self._next_action = traced(step.next_action, usual, lanes.own, lanes.state)
         self._apply = {
-            i: traced(action.apply, self._batching_of(action), lanes.own, lanes.state, lanes.busy)
+            i: prepared(action)
             for i, action in enumerate(self.actions)
             if action.tier <= self._layout.tier
         }
@@ -165,6 +179,12 @@ class Scheduler:
         # LLVM's time grows with the square of the kernels within one loop, so an action that has
         # hundreds is a native function of its own, which XLA's runtime repeats.
         self._large = [i for i in self._apply if self.actions[i].is_large and self._is_native]
+
+    def _width_of(self, action: step.Action) -> int:
+        """How many lanes take it at once."""
+        is_narrow = self._layout.on_cpu and action.is_large and action.kind is Kind.LEAP
+        is_narrow &= len(self._ensemble.shared.network.channels) >= _MANY_REACTIONS
+        return min(self._layout.lanes, _FEW_LANES) if is_narrow else self._layout.lanes
 
     def _batching_of(self, action: step.Action) -> Batching:
         return self._layout.batching
@@ -274,13 +294,13 @@ class Scheduler:
         limit = jnp.clip(budget // action.cost + 1, 1, _EXTENSION * longest)
         quorum = share * members.sum(dtype=np.float32)
 
-        def once(carry: _Repeating) -> _Repeating:
+        def once(taking_part: Mask, carry: _Repeating) -> _Repeating:
             before, saves, active, steps = carry
             if action.kind is Kind.DECISION:
                 # It leaves the counts alone, so XLA would move its work out of this loop, to where
                 # every iteration pays for it.
                 before = before._replace(x=lax.optimization_barrier((before.x, steps))[0])
-            state = self._apply[i](lanes.own, before, self._taking_part(action, before, active))
+            state = self._apply[i](lanes.own, before, taking_part)
             if action.passes_saves:
                 state, saves = self._record_passed(lanes.trajectory, active, before, state, saves)
             if action.kind is Kind.DECISION:
@@ -292,19 +312,27 @@ class Scheduler:
             unbroken = active > _NEARLY_ALL * self._layout.lanes
             return (active > quorum) & (steps < limit) & ((steps < longest) | unbroken)
 
-        body = partial(as_native_function, jax.jit(once)) if i in self._large else once
+        def body(carry: _Repeating) -> _Repeating:
+            run = partial(once, self._taking_part(action, carry[0], carry[2]))
+            return as_native_function(jax.jit(run), carry) if i in self._large else run(carry)
+
         first = lanes.state, batch.saves, members, jnp.zeros((), np.int32)
         state, saves, _, steps = lax.while_loop(goes_on, body, first)
         batch = batch._replace(lanes=lanes._replace(state=state), saves=saves)
         return batch, budget - action.cost * steps
 
     def _taking_part(self, action: step.Action, state: Trajectory, active: Mask) -> Mask:
-        """All lanes wait for the longest inner loop, so many that need none go by themselves."""
+        """All lanes wait for the longest inner loop, so many that need none go by themselves. If
+        there is no room for all, those that are furthest behind go first."""
         if action.is_brief is None:
             return active
-        brief = active & action.is_brief(state.method_state)
-        are_many = brief.sum(dtype=np.float32) > _BRIEF_SHARE * active.sum(dtype=np.float32)
-        return jnp.where(are_many, brief, active)
+        width, brief = self._width_of(action), active & action.is_brief(state.method_state)
+        many = jnp.minimum(_BRIEF_SHARE * active.sum(dtype=np.float32), width - 1)
+        wanting = jnp.where(brief.sum(dtype=np.float32) > many, brief, active)
+        if width == self._layout.lanes:
+            return wanting
+        order = jnp.lexsort((state.clock.elapsed, brief, ~wanting))
+        return wanting & (np.arange(len(order))[:, None] == order[:width]).any(axis=1)
 
     def _record_passed(
         self, index: Array, active: Mask, before: Trajectory, after: Trajectory, saves: Table

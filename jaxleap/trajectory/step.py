@@ -34,7 +34,7 @@ from jaxleap.trajectory.state import (
 from jaxleap.trajectory.status import Status
 from jaxleap.trajectory.window import open_window
 from jaxleap.xla.arrays import rows_of, select, with_rows
-from jaxleap.xla.cpu import fence
+from jaxleap.xla.fences import fence
 
 # A step too short to move the clock adds 16 to `stalls` and any other takes 1 off, so the limit is
 # reached once over 1 in 17 are.

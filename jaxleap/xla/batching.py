@@ -19,8 +19,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxleap.xla import arrays as array_helpers
-from jaxleap.xla.cpu import ELEMENTWISE, fence, values_to_fence, write_at
+from jaxleap.xla.cpu import ELEMENTWISE, write_at
 from jaxleap.xla.entries import by_entry
+from jaxleap.xla.fences import fence, fences_for
 from jaxleap.xla.jaxprs import (
     REDUCTIONS,
     Operation,
@@ -97,14 +98,15 @@ class _Batched:
                 late.update(operation.outputs)
                 if not (self._varying.isdisjoint(operation.inputs) or _gives_one_result(operation)):
                     self._varying.update(operation.outputs)
-        self._fenced = values_to_fence(self._operations, self._graph.outputs) if fences else set()
+        outputs = self._graph.outputs
+        self._fenced = fences_for(self._operations, outputs, self._varying) if fences else {}
 
     def __call__(self, arrays: Sequence[Array]) -> list[Array]:
         self._arrays.update(zip(self._own_inputs, arrays, strict=True))
         for operation in self._operations:
             self._store(operation, self._apply(operation))
-            for value in self._fenced.intersection(operation.outputs):
-                self._arrays[value] = fence(self._arrays[value])
+            for value in filter(self._fenced.__contains__, operation.outputs):
+                self._arrays[value] = self._fenced[value](self._arrays[value])
         return [self._spread(value, value.shape) for value in self._graph.outputs]
 
     def _array(self, value: Value) -> Array:

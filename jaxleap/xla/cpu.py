@@ -1,7 +1,5 @@
 """Workarounds for XLA's CPU backend, each with its reason. None changes a result."""
 
-import math
-from collections import Counter, defaultdict
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from typing import Any, TypeVar
@@ -14,7 +12,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Int
 
 from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.jaxprs import Operation, Value, equations, rewrite, transformed
+from jaxleap.xla.fences import FREE, stored, written_whole
+from jaxleap.xla.jaxprs import Operation, equations, rewrite, transformed
 
 try:
     from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
@@ -29,88 +28,16 @@ ELEMENTWISE = frozenset(
     "select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh "
     "xor".split()
 )
-_FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "bitcast_convert_type", "iota"}
-_COSTLY = {"div", "rem", "sqrt", "rsqrt", "exp", "log", "pow", "tanh", "sin", "cos", "gather"}
-_OWN_KERNEL = {"dot_general", "scatter", "scatter-add", "scatter-max", "scan", "while", "cond"}
-_WORTH_RECOMPUTING = 5  # Operations. Storing and loading a value costs about as much.
 
 # What XLA can compile inside one function. It leaves the rest, and long reductions, to libraries.
 _INLINABLE = (
-    ELEMENTWISE | _FREE | {"jit", "custom_jvp_call", "custom_vmap_call", "while", "scan", "cond"}
+    ELEMENTWISE | FREE | {"jit", "custom_jvp_call", "custom_vmap_call", "while", "scan", "cond"}
 )
 _INLINABLE |= {"concatenate", "stack", "unstack", "split", "transpose", "rev", "tile", "copy"}
 _INLINABLE |= {"gather", "dynamic_slice", "dynamic_update_slice", "cumsum", "add_any"}
 _INLINABLE |= {"atan2", "log1p", "expm1", "logistic", "stop_gradient"}
 _INLINABLE |= {"erfc", "igamma", "igammac", "lgamma"}
 _MAX_INLINED_REDUCTION = 2048
-
-
-def fence(array: Array) -> Array:
-    """`array`, computed once however many kernels read it.
-
-    XLA recomputes a cheap producer inside every consumer, so that a whole sampler may run once
-    for each output, and it drops `optimization_barrier` before it fuses. It never duplicates a
-    division. This divides by a 1 that XLA can't see to be constant; LLVM can, and removes it.
-    The division is of integers because XLA reassociates those of floats.
-    """
-    if array.dtype == bool:
-        return lax.ne(fence(lax.convert_element_type(array, np.uint32)), np.uint32(0))
-    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fiu":
-        return array
-    unsigned = np.dtype(f"uint{8 * array.dtype.itemsize}")
-    bits, one = lax.bitcast_convert_type(array, unsigned), unsigned.type(1)
-    hidden_one = lax.bitwise_and(lax.bitwise_or(bits, one), one)
-    return lax.bitcast_convert_type(lax.div(bits, hidden_one), array.dtype)
-
-
-def values_to_fence(operations: list[Operation], outputs: list[Value]) -> set[Value]:
-    """The values that XLA would compute more than once, at a cost above that of storing them."""
-    reused, fenced = _reused_values(operations, outputs), set()
-    behind: dict[Value, dict[Operation, int]] = defaultdict(dict)
-    for operation in operations:
-        if operation.name in _OWN_KERNEL:
-            continue
-        work = {operation: _cost(operation)}
-        for value in operation.inputs:
-            # Once the work is worth a fence, more of it changes nothing.
-            work |= behind[value] if sum(work.values()) <= _WORTH_RECOMPUTING else {}
-        for value in operation.outputs:
-            if value in reused and sum(work.values()) > _WORTH_RECOMPUTING:
-                fenced.add(value)
-            else:
-                behind[value] = work
-    return fenced
-
-
-def _cost(operation: Operation) -> int:
-    name = operation.name
-    if name.startswith("reduce_"):
-        return _size(operation.inputs[0]) // max(_size(operation.outputs[0]), 1)
-    return 0 if name in _FREE else _WORTH_RECOMPUTING + 1 if name in _COSTLY else 1
-
-
-def _reused_values(operations: list[Operation], outputs: list[Value]) -> set[Value]:
-    """The values that several kernels read, or one kernel at several places."""
-    readers: dict[Value, set[object]] = defaultdict(set)
-    uses = Counter(value for operation in operations for value in operation.inputs)
-    for value in outputs:
-        readers[value].add(value)
-    for operation in reversed(operations):
-        name, result = operation.name, operation.outputs[0]
-        if name in _COSTLY and uses[result] > 1:  # XLA often stores these of its own accord.
-            readers[result].add(result)
-        stored = name in _OWN_KERNEL or len(operation.outputs) > 1 or len(readers[result]) > 1
-        for value in operation.inputs:
-            readers[value] |= {operation} if stored else readers[result]
-            reindexed = name in ("slice", "gather", "dynamic_slice") or name.startswith("reduce_")
-            spread = name not in ("concatenate", "stack", "pad") and _size(value) < _size(result)
-            if reindexed or spread:
-                readers[value] |= {operation, name}
-    return {value for value, kernels in readers.items() if len(kernels) > 1}
-
-
-def _size(value: Value) -> int:
-    return math.prod(value.shape)
 
 
 def as_native_function(function: Callable[[State], State], state: State) -> State:
@@ -193,6 +120,32 @@ def for_each_lane(
     return lax.fori_loop(np.int32(0), np.int32(-(-len(marked) // 32)), visit_word, state)
 
 
+def in_fewer_lanes(
+    update: Callable[[Any, State, Bool[Array, " width"]], State],
+    width: int,
+    own: Any,
+    state: State,
+    active: Bool[Array, " lanes"],
+) -> State:
+    """`update(own, state, active)` at the cost of `width` lanes. No more than those are active."""
+    slot = jnp.cumsum(active, dtype=np.int32) - 1
+    holds = active & (slot == np.arange(width, dtype=np.int32)[:, None])
+    lane = jnp.where(holds, np.arange(len(active), dtype=np.int32), 0).max(axis=1)
+
+    def columns(places: Array, array: Array) -> Array:
+        return rows_of(array, (..., places))
+
+    few = jax.tree.map(lambda array: stored(columns(stored(lane), array)), (own, state))
+    updated, slot = update(*few, holds.any(axis=1)), stored(jnp.maximum(slot, 0))
+
+    def put_back(old: Array, before: Array, after: Array) -> Array:
+        if after is before:
+            return old
+        return written_whole(jnp.where(active, columns(slot, stored(after)), old))
+
+    return jax.tree.map(put_back, state, few[1], updated)
+
+
 def write_at(vector: Array, places: Array, entries: Array, adds: bool) -> Array:
     """`vector.at[places].add(entries)`, or `.set`, as a loop that can be in a native function."""
 
@@ -212,10 +165,8 @@ def weighted_rows(table: Array, rows: Array, weights: Array) -> Array:
 
 @weighted_rows.def_vmap
 def _weighted_rows_by_lane(_: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
-    """Summed with lanes first, as the table lies. A second reading makes XLA store the sums, and
-    transpose those in place of every row."""
-    sums = fence(jax.vmap(_sum_of_rows, [0 if b else None for b in batched])(*arguments))
-    return jnp.where(jnp.isnan(sums[:, :1]), jnp.nan, sums), True
+    """Summed with lanes first, as the table lies, so that only the sums are transposed."""
+    return stored(jax.vmap(_sum_of_rows, [0 if b else None for b in batched])(*arguments)), True
 
 
 def _sum_of_rows(table: Array, rows: Array, weights: Array) -> Array:

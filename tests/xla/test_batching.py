@@ -8,7 +8,7 @@ import pytest
 from jaxleap.random.counts import poisson
 from jaxleap.random.stream import uniform
 from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.cpu import fence
+from jaxleap.xla.fences import fence
 from jaxleap.xla.functions import log, one_minus_exp
 from jaxleap.xla.jaxprs import flatten
 from tests.xla.running import over_lanes

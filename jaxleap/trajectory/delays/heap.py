@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.xla.arrays import rows_of, select, with_rows
-from jaxleap.xla.cpu import fence
+from jaxleap.xla.fences import fence
 
 Index = Int[Array, ""]
 Path = Int[Array, " levels"]

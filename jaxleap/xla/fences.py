@@ -1,0 +1,155 @@
+"""Telling XLA's CPU backend which values to store, in place of computing them again.
+
+XLA recomputes a cheap producer inside every consumer, so that a whole sampler may run once for each
+output, and it drops `optimization_barrier` before it fuses. It never duplicates a division. So a
+fence divides by a 1 that XLA can't see to be constant. LLVM can, and removes it.
+"""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxleap.xla.jaxprs import Operation, Value, dtype_of
+
+Fence = Callable[[Array], Array]
+
+FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "bitcast_convert_type", "iota"}
+_COSTLY = {"div", "rem", "sqrt", "rsqrt", "exp", "log", "pow", "tanh", "sin", "cos", "gather"}
+_OWN_KERNEL = {"dot_general", "scatter", "scatter-add", "scatter-max", "scan", "while", "cond"}
+_WORTH_RECOMPUTING = 5  # Operations. Storing and loading a value costs about as much.
+
+
+def fence(array: Array) -> Array:
+    """`array`, computed once however many kernels read it. The division is of integers, because
+    XLA reassociates those of floats."""
+    return _on_bits(lambda bits: lax.div(bits, _hidden_one(bits)), array)
+
+
+def stored(array: Array) -> Array:
+    """As `fence`, but also if only one kernel reads it.
+
+    XLA would move the division into that kernel, and so work out a gather of gathers anew for each
+    term. It doesn't where the kernel also broadcasts part of the result.
+    """
+
+    def read_twice(bits: Array) -> Array:
+        bits = fence(bits)
+        first = lax.index_in_dim(bits, 0, keepdims=False)
+        return lax.mul(bits, lax.broadcast(_hidden_one(first), bits.shape[:1]))
+
+    return _on_bits(read_twice, array) if array.size else array
+
+
+def _fence_of_state(array: Array) -> Array:
+    """For a loop's state. Turning a `fence`'s integers back into floats would be a slow copy."""
+    return lax.div(written_whole(array), _hidden_one(_bits(array)).astype(array.dtype))
+
+
+def written_whole(array: Array) -> Array:
+    """LLVM updates a loop's state in some lanes by masked stores, which take dozens of cycles on
+    AMD's processors. Adding a 0 that XLA can't see stops that."""
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return lax.add(array, (_hidden_one(_bits(array)) - 1).astype(array.dtype))
+
+
+def _on_bits(change: Fence, array: Array) -> Array:
+    if array.dtype == bool:
+        return lax.ne(change(lax.convert_element_type(array, np.uint32)), np.uint32(0))
+    if not isinstance(array.dtype, np.dtype) or array.dtype.kind not in "fiu":
+        return array
+    return lax.bitcast_convert_type(change(_bits(array)), array.dtype)
+
+
+def _bits(array: Array) -> Array:
+    return lax.bitcast_convert_type(array, np.dtype(f"uint{8 * array.dtype.itemsize}"))
+
+
+def _hidden_one(bits: Array) -> Array:
+    one = bits.dtype.type(1)
+    return lax.bitwise_and(lax.bitwise_or(bits, one), one)
+
+
+def fences_for(
+    operations: list[Operation], outputs: list[Value], varying: set[Value]
+) -> dict[Value, Fence]:
+    """What to do to each value once it is computed. Those that are `varying` differ by lane."""
+    costly = _costly_to_repeat(operations, outputs)
+    fences: dict[Value, Fence] = dict.fromkeys(costly, fence)
+    fences |= dict.fromkeys(costly & _around_gathers(operations, varying), stored)
+    for operation in operations:
+        value = operation.outputs[0]
+        if operation.name == "select_n" and value in outputs and _gives_floats(operation):
+            fences[value] = _fence_of_state if value in costly else written_whole
+    return fences
+
+
+def _gives_floats(operation: Operation) -> bool:
+    return jnp.issubdtype(dtype_of(operation.equation.outvars[0]), jnp.floating)
+
+
+def _around_gathers(operations: list[Operation], varying: set[Value]) -> set[Value]:
+    """What gathers read more than once. And the index and result of a gather that differs by lane,
+    as that is scalar code, and would make the rest of its kernel so."""
+    read, around = Counter[Value](), set()
+    for operation in operations:
+        if operation.name == "gather":
+            (source, index), result = operation.inputs, operation.outputs[0]
+            read[source] += _size(result)
+            around |= {index, result} if index in varying else set()
+    return around | {value for value, entries in read.items() if entries > _size(value) > 1}
+
+
+def _costly_to_repeat(operations: list[Operation], outputs: list[Value]) -> set[Value]:
+    """The values that XLA would compute more than once, at a cost above that of storing them."""
+    reused, costly = _reused_values(operations, outputs), set()
+    behind: dict[Value, dict[Operation, int]] = defaultdict(dict)
+    for operation in operations:
+        if operation.name in _OWN_KERNEL:
+            continue
+        work = {operation: _cost(operation)}
+        for value in operation.inputs:
+            # Once the work is worth a fence, more of it changes nothing.
+            work |= behind[value] if sum(work.values()) <= _WORTH_RECOMPUTING else {}
+        for value in operation.outputs:
+            if value in reused and sum(work.values()) > _WORTH_RECOMPUTING:
+                costly.add(value)
+            else:
+                behind[value] = work
+    return costly
+
+
+def _cost(operation: Operation) -> int:
+    name = operation.name
+    if name.startswith("reduce_"):
+        return _size(operation.inputs[0]) // max(_size(operation.outputs[0]), 1)
+    return 0 if name in FREE else _WORTH_RECOMPUTING + 1 if name in _COSTLY else 1
+
+
+def _reused_values(operations: list[Operation], outputs: list[Value]) -> set[Value]:
+    """The values that several kernels read, or one kernel at several places."""
+    readers: dict[Value, set[object]] = defaultdict(set)
+    uses = Counter(value for operation in operations for value in operation.inputs)
+    for value in outputs:
+        readers[value].add(value)
+    for operation in reversed(operations):
+        name, result = operation.name, operation.outputs[0]
+        if name in _COSTLY and uses[result] > 1:  # XLA often stores these of its own accord.
+            readers[result].add(result)
+        is_stored = name in _OWN_KERNEL or len(operation.outputs) > 1 or len(readers[result]) > 1
+        for value in operation.inputs:
+            readers[value] |= {operation} if is_stored else readers[result]
+            reindexed = name in ("slice", "gather", "dynamic_slice") or name.startswith("reduce_")
+            spread = name not in ("concatenate", "stack", "pad") and _size(value) < _size(result)
+            if reindexed or spread:
+                readers[value] |= {operation, name}
+    return {value for value, kernels in readers.items() if len(kernels) > 1}
+
+
+def _size(value: Value) -> int:
+    return math.prod(value.shape)
