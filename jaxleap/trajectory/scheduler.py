@@ -153,9 +153,7 @@ class Scheduler:
 
         def prepared(action: step.Action) -> Callable:
             width, whole = self._width_of(action), (lanes.own, lanes.state, lanes.busy)
-            like = jax.tree.map(
-                lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], width), a.dtype), whole
-            )
+            like = jax.eval_shape(partial(jax.tree.map, lambda array: array[..., :width]), whole)
             apply = traced(action.apply, self._batching_of(action), *like)
             return apply if width == self._layout.lanes else partial(in_fewer_lanes, apply, width)
 

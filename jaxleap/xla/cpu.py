@@ -133,10 +133,10 @@ def in_fewer_lanes(
     lane = jnp.where(holds, np.arange(len(active), dtype=np.int32), 0).max(axis=1)
 
     def columns(places: Array, array: Array) -> Array:
-        return rows_of(array, (..., places))
+        return array.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     few = jax.tree.map(lambda array: stored(columns(stored(lane), array)), (own, state))
-    updated, slot = update(*few, holds.any(axis=1)), stored(jnp.maximum(slot, 0))
+    updated, slot = update(few[0], few[1], holds.any(axis=1)), stored(jnp.maximum(slot, 0))
 
     def put_back(old: Array, before: Array, after: Array) -> Array:
         if after is before:

@@ -20,6 +20,7 @@ Fence = Callable[[Array], Array]
 
 FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "bitcast_convert_type", "iota"}
 _COSTLY = {"div", "rem", "sqrt", "rsqrt", "exp", "log", "pow", "tanh", "sin", "cos", "gather"}
+_GATHERS = {"gather", "dynamic_slice"}
 _OWN_KERNEL = {"dot_general", "scatter", "scatter-add", "scatter-max", "scan", "while", "cond"}
 _WORTH_RECOMPUTING = 5  # Operations. Storing and loading a value costs about as much.
 
@@ -39,8 +40,8 @@ def stored(array: Array) -> Array:
 
     def read_twice(bits: Array) -> Array:
         bits = fence(bits)
-        first = lax.index_in_dim(bits, 0, keepdims=False)
-        return lax.mul(bits, lax.broadcast(_hidden_one(first), bits.shape[:1]))
+        first = lax.reshape(lax.slice(bits, [0] * bits.ndim, [1] * bits.ndim), ())
+        return lax.mul(bits, _hidden_one(first))
 
     return _on_bits(read_twice, array) if array.size else array
 
@@ -79,13 +80,17 @@ def fences_for(
     operations: list[Operation], outputs: list[Value], varying: set[Value]
 ) -> dict[Value, Fence]:
     """What to do to each value once it is computed. Those that are `varying` differ by lane."""
-    costly = _costly_to_repeat(operations, outputs)
+    gathers = [operation for operation in operations if operation.name in _GATHERS]
+    # A gather that differs by lane is scalar code, and makes the rest of its kernel so.
+    indices = varying & {index for gather in gathers for index in gather.inputs[1:]}
+    results = {g.outputs[0] for g in gathers if not indices.isdisjoint(g.inputs[1:])}
+    costly = _costly_among(_reused_values(operations, outputs), operations)
     fences: dict[Value, Fence] = dict.fromkeys(costly, fence)
-    fences |= dict.fromkeys(costly & _around_gathers(operations, varying), stored)
+    fences |= dict.fromkeys(indices | costly & (results | _gathered_again(gathers)), stored)
     for operation in operations:
         value = operation.outputs[0]
         if operation.name == "select_n" and value in outputs and _gives_floats(operation):
-            fences[value] = _fence_of_state if value in costly else written_whole
+            fences[value] = _fence_of_state if value in fences else written_whole
     return fences
 
 
@@ -93,21 +98,17 @@ def _gives_floats(operation: Operation) -> bool:
     return jnp.issubdtype(dtype_of(operation.equation.outvars[0]), jnp.floating)
 
 
-def _around_gathers(operations: list[Operation], varying: set[Value]) -> set[Value]:
-    """What gathers read more than once. And the index and result of a gather that differs by lane,
-    as that is scalar code, and would make the rest of its kernel so."""
-    read, around = Counter[Value](), set()
-    for operation in operations:
-        if operation.name == "gather":
-            (source, index), result = operation.inputs, operation.outputs[0]
-            read[source] += _size(result)
-            around |= {index, result} if index in varying else set()
-    return around | {value for value, entries in read.items() if entries > _size(value) > 1}
+def _gathered_again(gathers: list[Operation]) -> set[Value]:
+    """The values of which more entries are read than they have."""
+    read = Counter[Value]()
+    for gather in gathers:
+        read[gather.inputs[0]] += _size(gather.outputs[0])
+    return {value for value, entries in read.items() if entries > _size(value) > 1}
 
 
-def _costly_to_repeat(operations: list[Operation], outputs: list[Value]) -> set[Value]:
-    """The values that XLA would compute more than once, at a cost above that of storing them."""
-    reused, costly = _reused_values(operations, outputs), set()
+def _costly_among(values: set[Value], operations: list[Operation]) -> set[Value]:
+    """Those that cost more to compute than to store."""
+    costly = set()
     behind: dict[Value, dict[Operation, int]] = defaultdict(dict)
     for operation in operations:
         if operation.name in _OWN_KERNEL:
@@ -117,7 +118,7 @@ def _costly_to_repeat(operations: list[Operation], outputs: list[Value]) -> set[
             # Once the work is worth a fence, more of it changes nothing.
             work |= behind[value] if sum(work.values()) <= _WORTH_RECOMPUTING else {}
         for value in operation.outputs:
-            if value in reused and sum(work.values()) > _WORTH_RECOMPUTING:
+            if value in values and sum(work.values()) > _WORTH_RECOMPUTING:
                 costly.add(value)
             else:
                 behind[value] = work
@@ -144,7 +145,7 @@ def _reused_values(operations: list[Operation], outputs: list[Value]) -> set[Val
         is_stored = name in _OWN_KERNEL or len(operation.outputs) > 1 or len(readers[result]) > 1
         for value in operation.inputs:
             readers[value] |= {operation} if is_stored else readers[result]
-            reindexed = name in ("slice", "gather", "dynamic_slice") or name.startswith("reduce_")
+            reindexed = name in {"slice", *_GATHERS} or name.startswith("reduce_")
             spread = name not in ("concatenate", "stack", "pad") and _size(value) < _size(result)
             if reindexed or spread:
                 readers[value] |= {operation, name}

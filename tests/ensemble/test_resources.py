@@ -25,7 +25,9 @@ def container(tmp_path, monkeypatch):
 
     monkeypatch.setattr(resources, "_PROCESS", tmp_path)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    return lay_out
+    resources._cpu_quotas.cache_clear()
+    yield lay_out
+    resources._cpu_quotas.cache_clear()
 
 
 def quota(folder, microseconds):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble.running import chunks, resources
+from jaxleap.ensemble.running import chunks
 from jaxleap.ensemble.running.programs import Programs
 from tests.support.models import immigration_death, network
 
@@ -39,9 +39,9 @@ def test_a_trajectory_is_that_of_its_own_key_and_overrides():
 
 def test_trajectories_do_not_depend_on_n_or_on_threads(monkeypatch):
     few = run(n=20)
-    monkeypatch.setattr(resources, "cpu_cores", lambda: 1)
+    monkeypatch.setattr(chunks, "cpu_cores", lambda: 1)
     alone = run(n=5000)
-    monkeypatch.setattr(resources, "cpu_cores", lambda: 3)
+    monkeypatch.setattr(chunks, "cpu_cores", lambda: 3)
     np.testing.assert_array_equal(run(n=5000).xs, alone.xs)
     np.testing.assert_array_equal(few.xs, alone.xs[:20])
 

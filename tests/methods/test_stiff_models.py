@@ -17,7 +17,7 @@ from tests.support.statistics import (
 )
 from tests.support.stiff import LINEAR, NONLINEAR, PAIR, ExplicitOnly
 
-slow = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("every_action_at_once")]
 MANY = 2**15  # A normal law's SD is then known to 0.4%.
 FIRST_ORDER = ["0 -> A", "A -> 0", "A -> B", "B -> A", "B -> 0", "B -> C", "C -> 0", "P -> 0"]
 FIRST_ORDER += ["A -> A + P", "B -> B + C", "C -> C + P"]
@@ -27,7 +27,6 @@ def times(end, saves=4):
     return np.linspace(0, end, saves + 1)[1:]
 
 
-@slow
 def test_the_default_takes_few_steps_on_a_stiff_pair():
     model, end = PAIR
     solution = jl.simulate(model, times(end, 11), key=0, n=2048)
@@ -36,7 +35,6 @@ def test_the_default_takes_few_steps_on_a_stiff_pair():
     assert_promise(solution.xs, *linear_moments(model, solution.ts))
 
 
-@slow
 def test_each_trajectory_takes_implicit_leaps_only_where_they_pay():
     fast = np.array([1e-4, 1e3, 1e7] * 4)
     model = network({"A -> B": "k", "B -> A": "k", "B -> C": 1e-3}, PAIR[0].initial, {"k": 1})
@@ -47,7 +45,6 @@ def test_each_trajectory_takes_implicit_leaps_only_where_they_pay():
     np.testing.assert_array_equal(solution.xs[fast < 1], explicit.xs[fast < 1])
 
 
-@slow
 @pytest.mark.parametrize("name", LINEAR)
 def test_first_order_models_by_the_default(name):
     model, end = LINEAR[name]
@@ -57,7 +54,6 @@ def test_first_order_models_by_the_default(name):
     assert steps(solution).mean() < 10_000
 
 
-@slow
 @pytest.mark.parametrize("name", NONLINEAR)
 def test_nonlinear_models_against_exact_paths(name):
     (model, end), n = NONLINEAR[name], MANY // 2
@@ -67,7 +63,6 @@ def test_nonlinear_models_against_exact_paths(name):
     assert steps(leaped).mean() < steps(exact).mean() / 10
 
 
-@slow
 def test_switching_between_two_states():
     model, end, _ = PANEL["Schlögl"]
     solution = jl.simulate(model, times(end), key=0, n=2 * MANY, method=jl.ImplicitLeap())
@@ -87,7 +82,6 @@ def reading_a_fast_species(**rates):
     return jl.Model(laws, {"X": 0}, dict.fromkeys(reactions.values(), 0) | rates)
 
 
-@slow
 @pytest.mark.parametrize(("mean", "decay", "most_steps"), [(3, 1e4, np.inf), (60, 1e6, 2000)])
 def test_a_hill_law_of_a_fast_scarce_species_is_averaged(mean, decay, most_steps):
     """At the mean count, these laws are 11% and 5% off their means."""
@@ -99,7 +93,6 @@ def test_a_hill_law_of_a_fast_scarce_species_is_averaged(mean, decay, most_steps
     assert steps(solution).max() < most_steps
 
 
-@slow
 @pytest.mark.parametrize(
     ("rates", "variance"),
     [({"burst": 2e4}, 400 * 10.5), ({"transcription": 2e4, "translation": 2e4}, 400 * 11)],
@@ -112,7 +105,6 @@ def test_a_fast_species_that_varies_more_than_a_poisson_count(rates, variance):
     assert_mean(np.diff(solution["P"]), made, bias=0.005 * made)
 
 
-@slow
 def test_a_small_pool_that_critical_firings_drain():
     """Those firings keep B below its share of the pool, which decides how the outflow splits."""
     reactions = {"0 -> A": 30, "A -> B": 100, "B -> A": 400, "B -> C": 25, "A -> P": 5}
@@ -121,7 +113,6 @@ def test_a_small_pool_that_critical_firings_drain():
     assert_promise(solution.xs, *linear_moments(model, solution.ts))
 
 
-@slow
 def test_a_large_count_that_stays_just_below_a_ceiling():
     """X varies by 5, not by the 45 of a Poisson count, which would reach past the law's pole."""
     filling = jl.Reaction("0 -> X", propensity="4e6 * max((2000 - X) / (2020 - X), 0)")
@@ -136,7 +127,6 @@ def test_a_large_count_that_stays_just_below_a_ceiling():
     assert steps(solution).mean() < 2000  # An exact path has 4e7 firings.
 
 
-@slow
 def test_a_latch_that_is_set_no_longer_shortens_leaps():
     reactions = [jl.Reaction("0 -> X", 1e6), jl.Reaction("X -> 0", 100), jl.Reaction("0 -> P", "k")]
     latch = jl.Event("X > 10000", {"k": 50})
@@ -146,7 +136,6 @@ def test_a_latch_that_is_set_no_longer_shortens_leaps():
     assert steps(solution).max() < 1000  # X crosses 10,000 about 400,000 times.
 
 
-@slow
 def test_a_fast_oscillation_that_sets_in_late_is_not_damped():
     """A Brusselator whose B creeps past the Hopf point, which is at 2 volumes."""
     volume, speed = 1e6, 100
@@ -169,7 +158,6 @@ def test_a_fast_oscillation_that_sets_in_late_is_not_damped():
     assert np.hypot(solution["X"] / volume - 1, solution["Y"] / volume - b).min() > 0.15
 
 
-@slow
 def test_a_few_molecules_that_start_to_grow_after_long_steps():
     """While they are whole, their growth doesn't limit the step."""
     reactions = {"X -> 2 X": 0.05, "A -> B": 1e4, "B -> A": 1e4}

@@ -11,8 +11,7 @@ import jaxleap as jl
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.request import read_request
 from jaxleap.ensemble.running import sizing
-from jaxleap.trajectory import reference
-from jaxleap.trajectory.scheduler import Scheduler
+from jaxleap.trajectory import reference, scheduler
 from tests.methods.running import EXACT, LEAPING, over
 from tests.support.stiff import ExplicitOnly
 from tests.trajectory.test_status import FixedLeap, OneClock
@@ -27,7 +26,7 @@ EVENTFUL = jl.Model(
 )
 # From exact steps that pass many saves, to leaps. The last lanes are refilled.
 RUN = {"key": 3, "n": 70, "params": {"b": np.geomspace(0.1, 3e4, 70)}}
-SLOW = jl.AutoLeap, jl.PostLeap, jl.PreLeap, jl.BinomialLeap, jl.ImplicitLeap
+SLOW = jl.AutoLeap, jl.PostLeap, jl.PreLeap, jl.BinomialLeap
 TIMES = np.r_[0, 0.5, 0.5, np.linspace(1, 2, 9)]
 
 
@@ -49,10 +48,18 @@ def assert_same(model, method):
     return solution
 
 
-@over([*EXACT, *LEAPING, jl.ImplicitLeap(), FixedLeap(0.01), OneClock()], slow=SLOW)
+@over([*EXACT, *LEAPING, FixedLeap(0.01), OneClock()], slow=SLOW)
 def test_every_method(method):
     solution = assert_same(PLAIN, method)
     assert method.exact or solution.stats.accepted.max() > 10
+
+
+@pytest.mark.slow
+def test_implicit_leaps_in_few_lanes_at_a_time():
+    outlets = [jl.Reaction("X -> Y", 1e-4 * i, name=f"outlet{i}") for i in range(1, 10)]
+    model = PLAIN.replace(reactions=[*REACTIONS, *outlets])
+    assert len(model.reactions) >= scheduler._MANY_REACTIONS
+    assert assert_same(model, jl.ImplicitLeap()).stats.accepted.max() > 10
 
 
 @pytest.mark.slow
@@ -74,8 +81,8 @@ def test_as_an_accelerator_is_scheduled(method):
 
     @jax.jit
     def run(ensemble):
-        scheduler = Scheduler(ensemble, layout)
-        return scheduler.advance(scheduler.empty(jnp.zeros(70 * len(TIMES) * 2)), None).saves
+        loop = scheduler.Scheduler(ensemble, layout)
+        return loop.advance(loop.empty(jnp.zeros(70 * len(TIMES) * 2)), None).saves
 
     with jax.enable_x64(True):
         saves = np.asarray(run(make_ensemble(request, range(70), np)))

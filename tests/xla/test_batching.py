@@ -8,7 +8,7 @@ import pytest
 from jaxleap.random.counts import poisson
 from jaxleap.random.stream import uniform
 from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.fences import fence
+from jaxleap.xla.fences import fence, stored
 from jaxleap.xla.functions import log, one_minus_exp
 from jaxleap.xla.jaxprs import flatten
 from tests.xla.running import over_lanes
@@ -76,7 +76,18 @@ def test_equal_operations_are_made_once():
     assert [operation.name for operation in graph.operations] == ["mul", "sin", "add"]
 
 
-def test_a_fence_changes_no_bit():
+def test_what_gathers_read_again_is_stored():
+    def sums_of_sums(v):
+        for _ in range(3):
+            v = sum(rows_of(v, np.roll(np.arange(70), shift)) for shift in (1, 5, 9))
+        return v
+
+    compiled = jax.jit(lambda v: over_lanes(sums_of_sums, v)).lower(jnp.ones((70, 64))).compile()
+    assert max(kernel.count(" gather(") for kernel in compiled.as_text().split("\n}")) == 3
+
+
+@pytest.mark.parametrize("fence", [fence, stored])
+def test_a_fence_changes_no_bit(fence):
     values = jnp.array([0.0, -0.0, np.nan, np.inf, -1e-30, 3.5])
     assert np.asarray(jax.jit(fence)(values)).tobytes() == np.asarray(values).tobytes()
 

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxleap.model.expressions.draws import is_draw
 from jaxleap.model.expressions.operations import OPERATIONS
-from jaxleap.xla.cpu import as_native_function, compiler_options
+from jaxleap.xla.cpu import as_native_function, compiler_options, in_fewer_lanes
 from tests.xla.running import over_lanes
 
 
@@ -74,3 +74,15 @@ def test_a_native_function_takes_arguments_that_xla_folds_or_ignores(folded):
 
     expected = run(lambda loop, first: loop(first), 3)
     np.testing.assert_array_equal(jax.jit(run, static_argnums=0)(as_native_function, 3), expected)
+
+
+@pytest.mark.parametrize("lanes", [[], [63], [0, 7, 40], range(5, 37, 2)])
+def test_an_update_in_fewer_lanes_reaches_the_active_ones_alone(lanes):
+    def update(own, state, active):
+        x, steps, unchanged = state
+        return jnp.where(active, x * own, x), steps + active, unchanged
+
+    own, active = np.arange(64, dtype=np.float32), np.isin(np.arange(64), lanes)
+    state = np.float32([[1], [-2]]) + own, np.arange(64, dtype=np.int32), np.zeros((0, 64))
+    found = jax.jit(in_fewer_lanes, static_argnums=(0, 1))(update, 16, own, state, active)
+    jax.tree.map(np.testing.assert_array_equal, found, update(own, state, active))

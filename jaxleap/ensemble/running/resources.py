@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 from jaxleap.errors import ModelError
@@ -14,14 +15,20 @@ _PROCESS = Path("/proc/self")
 def cpu_cores() -> int:
     """The cores that this process may run on, or a container's CPU quota if that is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [cores or 1]
+    return max(min([cores or 1, *_cpu_quotas()]), 1)
+
+
+@cache
+def _cpu_quotas() -> list[int]:
+    """In cores. Reading them takes a tenth of a short call."""
+    limits = []
     for group in _control_groups("cpu"):
         # Version 2 keeps both numbers in one file. No limit is written "max", or -1.
         words = _read(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
         match words.split():
             case [quota, period] if quota.isdigit() and period.isdigit() and int(period):
                 limits.append(math.ceil(int(quota) / int(period)))
-    return max(min(limits), 1)
+    return limits
 
 
 def available_memory() -> int:

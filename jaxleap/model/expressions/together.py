@@ -36,6 +36,8 @@ _MIN_OPERATIONS, _MIN_PER_SHAPE = 64, 3
 _MAX_ORDERED = 8  # Terms in a sum that must round as in NumPy, and so is added up in order.
 # A shape with so many members may be worked out where it is read, to so many operations deep.
 _MANY, _MAX_INLINED = 64, 3
+# That is done for terms that are read fewer than so many times each, or for this share of members.
+_REPEATS, _FEW = 4, 0.25
 _SLABS = 8  # A long sum's terms are added in so many parts, none of which is stored.
 
 
@@ -141,18 +143,14 @@ class _Reader(NamedTuple):
         return (apply_exactly if is_exact else apply)(shape.example, args, self.xp)
 
     def summed(self, shape: _Shape) -> Vector:
-        sums = []
-        for vector in sorted({place.vector for place in next(iter(shape.members))}):
-            rows = [[p.entry for p in terms if p.vector == vector] for terms in shape.members]
-            width = max(map(len, rows))
-            slabs = min(width, _SLABS) if width * len(rows) >= 2 * _MANY else 1
-            width += -width % slabs
-            entries = np.array([row + row[:1] * (width - len(row)) for row in rows]).T
-            is_real = np.arange(width)[:, None] < list(map(len, rows))
-            parts = zip(np.split(entries, slabs), np.split(is_real, slabs), strict=True)
-            terms = (self._terms(vector, *part) for part in parts if part[1].any())
-            sums.append(reduce(self.xp.add, terms).sum(axis=0))
-        return reduce(self.xp.add, sums)
+        vectors = sorted({place.vector for place in next(iter(shape.members))})
+        return reduce(self.xp.add, (self._sums_from(vector, shape) for vector in vectors))
+
+    def _sums_from(self, vector: int, shape: _Shape) -> Vector:
+        """Of those terms that are in `vector`."""
+        rows = [[p.entry for p in terms if p.vector == vector] for terms in shape.members]
+        slabs = (self._terms(vector, *slab) for slab in _slabs(rows))
+        return reduce(self.xp.add, slabs).sum(axis=0)
 
     def _terms(self, vector: int, entries: np.ndarray, is_real: np.ndarray) -> Array:
         terms = self._read(vector, entries, _MAX_INLINED)
@@ -167,11 +165,22 @@ class _Reader(NamedTuple):
             entries = first if (entries == first).all() else entries
         shape = self.shapes.get(vector)
         if depth and shape is not None and not shape.is_sum and len(shape.members) >= _MANY:
-            distinct = len(np.unique(entries))
-            are_terms = entries.ndim > 1 and 4 * distinct > entries.size
-            if are_terms or 4 * entries.size < len(shape.members):
+            are_terms = entries.ndim > 1 and entries.size < _REPEATS * len(np.unique(entries))
+            are_few = entries.size < _FEW * len(shape.members)
+            if are_terms or are_few:
                 return self.applied(shape, entries, depth - 1)
         return _taken(self.vectors[vector], entries, self.xp)
+
+
+def _slabs(rows: list[list[int]]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each sum's entries as a padded column, and which are real, in parts of a few rows."""
+    width = max(map(len, rows))
+    slabs = min(width, _SLABS) if width * len(rows) >= 2 * _MANY else 1
+    width += -width % slabs
+    entries = np.array([row + row[:1] * (width - len(row)) for row in rows]).T
+    is_real = np.arange(width)[:, None] < list(map(len, rows))
+    parts = zip(np.split(entries, slabs), np.split(is_real, slabs), strict=True)
+    return [part for part in parts if part[1].any()]
 
 
 def _taken(vector: Vector, entries: np.ndarray, xp: ModuleType) -> Array:

@@ -28,7 +28,7 @@ from jaxleap.random import distributions
 from jaxleap.trajectory.delays import firings
 from jaxleap.trajectory.delays.cohorts import COHORTS, Cohorts, Survival
 from jaxleap.trajectory.delays.firings import ByReaction
-from jaxleap.trajectory.delays.schedule import Schedule, Slots
+from jaxleap.trajectory.delays.schedule import Schedule, Slots, tilt_of
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.state import (
     DelayState,
@@ -46,6 +46,7 @@ _LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken o
 _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
 _ABUNDANT, _DRIFT_PER_SHARE = 100.0, 3.0  # A window ends before such a count drifts so many shares.
 _RELEASES_PER_SPREAD, _MAX_RELEASES = 10, 512  # In a delay's quartile range, and in its median.
+_MANY_WAITING = 100.0  # Firings in the cohorts, from which on single ones join them.
 _NEGLIGIBLE_CHANCE = 1e-9
 
 
@@ -187,7 +188,7 @@ def _with_singles_pooled(is_spread: np.ndarray, delays: DelayState) -> DelayStat
     if found.cohorts is None or found.scales is None or delays.leaped is None:
         return delays
     waiting = placed(np.flatnonzero(is_spread), len(is_spread)) @ found.cohorts.firings.sum(axis=1)
-    joins = (waiting >= _ABUNDANT) & (found.scales.least_delay > found.scales.release)
+    joins = (waiting >= _MANY_WAITING) & (found.scales.least_delay > found.scales.release)
     joining, leaped = jnp.where(joins, delays.singles, 0), delays.leaped
     duration = jnp.where((leaped.firings > 0).any(), leaped.duration, 0)
     leaped = leaped._replace(firings=leaped.firings + joining, duration=duration)
@@ -298,8 +299,7 @@ def _next_release(found: InFlight) -> Scalar | float:
 
 
 def _cohort(leaped: Leaped, d: int, t: Scalar) -> Cohorts:
-    first, last = leaped.first_rate[d], leaped.last_rate[d]
-    tilt = jnp.where(first + last > 0, (last - first) / (first + last), 0)
+    tilt = tilt_of(leaped.first_rate[d], leaped.last_rate[d])
     mean, sd = t - leaped.duration * (3 - tilt) / 6, leaped.duration * jnp.sqrt(3 - tilt**2) / 6
     return Cohorts(mean, sd, leaped.firings[d], jnp.ones_like(t))
 

@@ -128,8 +128,13 @@ class Schedule(NamedTuple):
 
     @property
     def _tilt(self) -> Slots:
-        both = self.first_rate + self.last_rate
-        return jnp.where(both > 0, (self.last_rate - self.first_rate) / both, 0)
+        return tilt_of(self.first_rate, self.last_rate)
+
+
+def tilt_of(first_rate: Slots, last_rate: Slots) -> Slots:
+    """From -1 to 1: the rise of a linear density from its middle to its end, as a share."""
+    both = first_rate + last_rate
+    return jnp.where(both > 0, (last_rate - first_rate) / both, 0)
 
 
 def _merged(a: Schedule, b: Schedule) -> Schedule:
