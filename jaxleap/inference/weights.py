@@ -65,11 +65,8 @@ class WeightsScored(Method):
     exact: ClassVar[bool] = True
 
     def init(self, now: Now) -> Weights:
-        """In the weights' own precision, since most of a step goes to adding to the scores."""
-        return {
-            place: jnp.zeros(array.shape, jnp.promote_types(array.dtype, np.float32))
-            for place, array in _at(now._kinetics.functions, self.places).items()
-        }
+        held = _at(now._kinetics.functions, self.places)
+        return {place: jnp.zeros(array.shape, now.x.dtype) for place, array in held.items()}
 
     def step(self, now: Now, state: Weights) -> Step:
         for_time, for_reaction = now._stream.uniform_pair()

@@ -43,9 +43,8 @@ _REPEATS = {
 # While nearly every lane takes part, little is waiting, so it may go on for longer.
 _NEARLY_ALL, _EXTENSION = 0.97, 8
 _BRIEF_SHARE = 0.35
-# A large leap is taken in so few lanes at a time, gathered from those that want it, so that it has
-# few idle ones. With fewer reactions than the second number, that doesn't repay compiling it.
-_FEW_LANES, _MANY_REACTIONS = 16, 12
+_FEW_LANES = 16  # That take a large leap at once, gathered from those that want it.
+_MANY_REACTIONS = 12  # With fewer, gathering lanes doesn't repay compiling it.
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ class Scheduler:
 
     def __init__(self, ensemble: Ensemble, layout: Layout) -> None:
         self._ensemble, self._layout = ensemble, layout
-        self.actions = [
+        self.actions = [  # One that is taken in fewer lanes costs that much less.
             action._replace(cost=action.cost * self._width_of(action) // layout.lanes)
             for action in step.actions(ensemble.problem(ensemble.each))
         ]
@@ -321,12 +320,12 @@ class Scheduler:
 
     def _taking_part(self, action: step.Action, state: Trajectory, active: Mask) -> Mask:
         """All lanes wait for the longest inner loop, so many that need none go by themselves. If
-        there is no room for all, those that are furthest behind go first."""
+        there is no room for all, those that need the loop go first, the furthest behind leading."""
         if action.is_brief is None:
             return active
         width, brief = self._width_of(action), active & action.is_brief(state.method_state)
-        many = jnp.minimum(_BRIEF_SHARE * active.sum(dtype=np.float32), width - 1)
-        wanting = jnp.where(brief.sum(dtype=np.float32) > many, brief, active)
+        count, among = brief.sum(dtype=np.float32), active.sum(dtype=np.float32)
+        wanting = jnp.where((count > _BRIEF_SHARE * among) | (count >= width), brief, active)
         if width == self._layout.lanes:
             return wanting
         order = jnp.lexsort((state.clock.elapsed, brief, ~wanting))

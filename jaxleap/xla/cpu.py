@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Int
 
 from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.fences import FREE, stored, written_whole
+from jaxleap.xla.fences import FREE, stored, without_masked_stores
 from jaxleap.xla.jaxprs import Operation, equations, rewrite, transformed
 
 try:
@@ -127,8 +127,9 @@ def in_fewer_lanes(
     state: State,
     active: Bool[Array, " lanes"],
 ) -> State:
-    """`update(own, state, active)` at the cost of `width` lanes. No more than those are active."""
+    """`update(own, state, active)` in the first `width` active lanes, at the cost of so many."""
     slot = jnp.cumsum(active, dtype=np.int32) - 1
+    active &= slot < width
     holds = active & (slot == np.arange(width, dtype=np.int32)[:, None])
     lane = jnp.where(holds, np.arange(len(active), dtype=np.int32), 0).max(axis=1)
 
@@ -136,12 +137,12 @@ def in_fewer_lanes(
         return array.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     few = jax.tree.map(lambda array: stored(columns(stored(lane), array)), (own, state))
-    updated, slot = update(few[0], few[1], holds.any(axis=1)), stored(jnp.maximum(slot, 0))
+    updated, slot = update(few[0], few[1], holds.any(axis=1)), stored(jnp.clip(slot, 0, width - 1))
 
     def put_back(old: Array, before: Array, after: Array) -> Array:
         if after is before:
             return old
-        return written_whole(jnp.where(active, columns(slot, stored(after)), old))
+        return without_masked_stores(jnp.where(active, columns(slot, stored(after)), old))
 
     return jax.tree.map(put_back, state, few[1], updated)
 

@@ -48,15 +48,17 @@ def stored(array: Array) -> Array:
 
 def _fence_of_state(array: Array) -> Array:
     """For a loop's state. Turning a `fence`'s integers back into floats would be a slow copy."""
-    return lax.div(written_whole(array), _hidden_one(_bits(array)).astype(array.dtype))
+    return lax.div(without_masked_stores(array), _hidden_one(_bits(array)).astype(array.dtype))
 
 
-def written_whole(array: Array) -> Array:
-    """LLVM updates a loop's state in some lanes by masked stores, which take dozens of cycles on
-    AMD's processors. Adding a 0 that XLA can't see stops that."""
+def without_masked_stores(array: Array) -> Array:
+    """`array`, plus a zero of its own sign. LLVM would otherwise update a loop's state in some
+    lanes by masked stores, which take dozens of cycles on some of AMD's processors."""
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array
-    return lax.add(array, (_hidden_one(_bits(array)) - 1).astype(array.dtype))
+    bits = _bits(array)
+    sign = lax.bitwise_and(bits, bits.dtype.type(1 << (8 * bits.dtype.itemsize - 1)))
+    return lax.add(array, lax.bitcast_convert_type(sign, array.dtype))
 
 
 def _on_bits(change: Fence, array: Array) -> Array:
@@ -86,11 +88,11 @@ def fences_for(
     results = {g.outputs[0] for g in gathers if not indices.isdisjoint(g.inputs[1:])}
     costly = _costly_among(_reused_values(operations, outputs), operations)
     fences: dict[Value, Fence] = dict.fromkeys(costly, fence)
-    fences |= dict.fromkeys(indices | costly & (results | _gathered_again(gathers)), stored)
+    fences |= dict.fromkeys(indices | (costly & (results | _gathered_again(gathers))), stored)
     for operation in operations:
         value = operation.outputs[0]
         if operation.name == "select_n" and value in outputs and _gives_floats(operation):
-            fences[value] = _fence_of_state if value in fences else written_whole
+            fences[value] = _fence_of_state if value in fences else without_masked_stores
     return fences
 
 

@@ -8,7 +8,7 @@ import pytest
 from jaxleap.random.counts import poisson
 from jaxleap.random.stream import uniform
 from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.fences import fence, stored
+from jaxleap.xla.fences import _fence_of_state, fence, stored, without_masked_stores
 from jaxleap.xla.functions import log, one_minus_exp
 from jaxleap.xla.jaxprs import flatten
 from tests.xla.running import over_lanes
@@ -86,7 +86,7 @@ def test_what_gathers_read_again_is_stored():
     assert max(kernel.count(" gather(") for kernel in compiled.as_text().split("\n}")) == 3
 
 
-@pytest.mark.parametrize("fence", [fence, stored])
+@pytest.mark.parametrize("fence", [fence, stored, without_masked_stores, _fence_of_state])
 def test_a_fence_changes_no_bit(fence):
     values = jnp.array([0.0, -0.0, np.nan, np.inf, -1e-30, 3.5])
     assert np.asarray(jax.jit(fence)(values)).tobytes() == np.asarray(values).tobytes()

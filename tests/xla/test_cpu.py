@@ -76,13 +76,14 @@ def test_a_native_function_takes_arguments_that_xla_folds_or_ignores(folded):
     np.testing.assert_array_equal(jax.jit(run, static_argnums=0)(as_native_function, 3), expected)
 
 
-@pytest.mark.parametrize("lanes", [[], [63], [0, 7, 40], range(5, 37, 2)])
-def test_an_update_in_fewer_lanes_reaches_the_active_ones_alone(lanes):
+@pytest.mark.parametrize("lanes", [[], [63], [0, 7, 40], range(5, 37, 2), range(30, 64)])
+def test_an_update_in_fewer_lanes_reaches_the_first_active_ones_alone(lanes):
     def update(own, state, active):
-        x, steps, unchanged = state
-        return jnp.where(active, x * own, x), steps + active, unchanged
+        x, steps, *unchanged = state
+        return jnp.where(active, x * own, x), steps + active, *unchanged
 
     own, active = np.arange(64, dtype=np.float32), np.isin(np.arange(64), lanes)
-    state = np.float32([[1], [-2]]) + own, np.arange(64, dtype=np.int32), np.zeros((0, 64))
+    state = np.float32([[1], [-2]]) + own, np.arange(64, dtype=np.int32), -own, np.zeros((0, 64))
     found = jax.jit(in_fewer_lanes, static_argnums=(0, 1))(update, 16, own, state, active)
-    jax.tree.map(np.testing.assert_array_equal, found, update(own, state, active))
+    expected = update(own, state, np.isin(np.arange(64), lanes[:16]))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
