@@ -28,6 +28,21 @@ def timed(call, *args):
     return Timing(time.perf_counter() - wall, _cpu_seconds() - cpu), result
 
 
+def timed_warm(call, *args):
+    """The same, but again if it compiled, as a run does when it first wants a kind of leap."""
+    compiled = []
+
+    def listen(event, *_, **__):
+        compiled.append(event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        found = timed(call, *args)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    return timed(call, *args) if any(compiled) else found
+
+
 def median(timings):
     return Timing(*np.median(timings, axis=0).tolist())
 
@@ -37,7 +52,7 @@ def repeated(call, budget):
     seconds. There is always one."""
     timings, results, spent = [], [], 0.0
     while not timings or (len(timings) < MAX_REPEATS and spent + timings[-1].wall <= budget):
-        timing, result = timed(call, len(timings))
+        timing, result = timed_warm(call, len(timings))
         timings.append(timing)
         results.append(result)
         spent += timing.wall
@@ -57,7 +72,7 @@ def time_a_path(sample, budget, least=1):
     """
     n, timings, batches, spent = least, [], [], 0.0
     while True:
-        timing, paths = timed(sample, n, len(batches))
+        timing, paths = timed_warm(sample, n, len(batches))
         batches.append(paths)
         spent += timing.wall
         if timing.wall < budget / 8:

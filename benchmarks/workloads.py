@@ -36,7 +36,7 @@ def workload(name, data):
 
 
 def compile_for(model, ts, **options):
-    """Warms `simulate` at almost no other cost, since new save times never recompile."""
+    """Compiles the kinds of step that a run starts with, at almost no other cost."""
     return jl.simulate(model, np.multiply(ts, 1e-9), key=0, **options)
 
 
