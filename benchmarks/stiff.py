@@ -28,6 +28,11 @@ SETTINGS = {
     "GillesPy2": ["hybrid"],
     "bngsim": ["partial scaling to 100", "partial scaling to 1000"],
 }
+PEER_METHODS = {f"{peer} {name}": (peer, name) for peer in SETTINGS for name in SETTINGS[peer]}
+COLOURS = dict(
+    zip(["jaxleap", *PEER_METHODS], ["C3", "C0", "C9", "C4", "C2", "C1", "C5"], strict=True)
+)
+COMPILER_SECONDS = 20  # GillesPy2 first builds its solver from C++.
 EPSILONS = (0.2, 0.1, 0.05)
 LEAST_PATHS = 10  # Fewer say nothing of an SD.
 
@@ -37,6 +42,11 @@ class Point(NamedTuple):
     n: int
     error: float  # In tolerances, or 0 if none stands out of the noise.
     noise: float
+
+    @property
+    def is_bound(self):
+        """A small error in a mean may stand out while a far larger one in an SD can't."""
+        return self.error < min(self.noise, 1)
 
 
 def _point(name, sample, budget, least):
@@ -65,24 +75,21 @@ def peer_point(name, peer, setting, budget):
     return _point(name, sample, budget, LEAST_PATHS)
 
 
+def _points(name, options):
+    """By the method's label."""
+    budget = 0.2 if options.quick else options.seconds
+    ours, failure = collect(our_points, name, budget, limit=300)
+    found = {f"jaxleap, eps = {eps}": point for eps, point in zip(EPSILONS, ours, strict=False)}
+    found |= {"jaxleap": failure} if failure else {}
+    for label, (peer, setting) in PEER_METHODS.items():
+        limit = options.limit + (COMPILER_SECONDS if peer == "GillesPy2" else 0)
+        found[label] = measure(peer_point, name, peer, setting, budget, limit=limit)
+    report.note(f"{name}: {found}")
+    return found
+
+
 def compare(options):
-    found, budget = {}, 0.2 if options.quick else 1.5
-    for name in MODELS[: 1 if options.quick else None]:
-        points, failure = collect(our_points, name, budget, limit=300)
-        labels = [f"jaxleap, eps = {eps}" for eps in EPSILONS]
-        found[name] = dict(zip(labels, points, strict=False)) if points else {"jaxleap": failure}
-        for peer, settings in SETTINGS.items():
-            for setting in settings:
-                point = measure(
-                    peer_point,
-                    name,
-                    peer,
-                    setting,
-                    budget,
-                    limit=options.limit + 20 * (peer == "GillesPy2"),
-                )
-                found[name][f"{peer} {setting}"] = point
-        report.note(f"{name}: {found[name]}")
+    found = {name: _points(name, options) for name in MODELS[: 1 if options.quick else None]}
     rows = [[name, label, *_cells(p)] for name in found for label, p in found[name].items()]
     caption = "The worst error of a mean or an SD at the end, in units of the default's tolerance."
     print_table(
@@ -94,33 +101,36 @@ def compare(options):
 def _cells(point):
     if isinstance(point, Failure):
         return [point]
-    error = figures(point.error) if point.error else f"under {figures(point.noise)}"
+    error = f"under {figures(point.noise)}" if point.is_bound else figures(point.error)
     return [duration(point.seconds), f"{point.n:,}", error]
+
+
+def _draw(axes, points):
+    for label, point in points.items():
+        if isinstance(point, Failure):
+            continue
+        colour = COLOURS[label.partition(",")[0]]
+        if point.is_bound:
+            axes.plot(point.seconds, point.noise, "v", color=colour, mfc="white")
+        else:
+            axes.plot(point.seconds, point.error, "o", color=colour)
+    axes.axhline(1, color="0.4", linestyle=":", linewidth=1)
+    axes.set(xscale="log", yscale="log")
+    axes.tick_params(labelbottom=True)
+    axes.spines[["top", "right"]].set_visible(False)
 
 
 def _picture(found):
     figure = Figure(figsize=(10.5, 6.4), layout="constrained")
-    cells, handles = figure.subplots(2, 3).ravel(), {}
-    labels = [f"{peer} {setting}" for peer, settings in SETTINGS.items() for setting in settings]
-    colours = dict(zip(labels, ["C0", "C9", "C4", "C2", "C1", "C5"], strict=True))
-    for axes, (name, points) in zip(cells, found.items(), strict=False):
-        for label, point in points.items():
-            if isinstance(point, Point):
-                colour, label = colours.get(label, "C3"), label.partition(",")[0]
-                style = {"color": colour, "mfc": colour if point.error else "white"}
-                axes.plot(
-                    point.seconds, point.error or point.noise, "o" if point.error else "v", **style
-                )
-                handles[label] = axes.plot([], [], "o", color=colour)[0]
-        axes.axhline(1, color="0.4", linestyle=":", linewidth=1)
-        axes.set(title=name, xscale="log", yscale="log")
-        axes.tick_params(which="minor", labelleft=False, labelbottom=False)
-        axes.spines[["top", "right"]].set_visible(False)
-    handles["At most this (sampling error)"] = cells[0].plot([], [], "v", color="0.3", mfc="white")[
-        0
-    ]
-    cells[-1].axis("off")
-    cells[-1].legend(handles.values(), handles, loc="center", frameon=False)
+    *panels, legend = figure.subplots(2, 3, sharex=True, sharey=True).ravel()
+    for axes, (name, points) in zip(panels, found.items(), strict=False):
+        _draw(axes, points)
+        axes.set_title(name)
+    for label, colour in COLOURS.items():
+        legend.plot([], [], "o", color=colour, label=label)
+    legend.plot([], [], "v", color="0.3", mfc="white", label="At most this (sampling error)")
+    legend.axis("off")
+    legend.legend(loc="center", frameon=False)
     figure.supxlabel(
         "Seconds a path. A method that is missing failed, or ran out of time.", fontsize=11
     )
@@ -151,7 +161,8 @@ def growth(options):
 def main():
     parser, parts = report.parser(__doc__, pictures=True), {"peers": compare, "growth": growth}
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--limit", type=float, default=15, help="seconds for a peer on a model")
+    parser.add_argument("--seconds", type=float, default=8, help="of paths for each point")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for a peer on a model")
     options = parser.parse_args()
     report.print_machine(options, peers.distributions(SETTINGS))
     for part in options.parts:
