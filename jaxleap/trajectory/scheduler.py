@@ -25,7 +25,7 @@ from jaxleap.trajectory.saves import Columns, Outcome, is_at_save, outcome_of, p
 from jaxleap.trajectory.state import Trajectory
 from jaxleap.xla.arrays import rows_of, select
 from jaxleap.xla.batching import Batching, batched
-from jaxleap.xla.cpu import as_native_function, can_be_native, in_fewer_lanes, when
+from jaxleap.xla.cpu import as_native_function, can_be_native, count_of, in_fewer_lanes, when
 
 Mask = Bool[Array, " lanes"]
 Result = TypeVar("Result")
@@ -260,7 +260,7 @@ class Scheduler:
         lanes, cost = batch.lanes, self.actions[i].cost
         limit = jnp.minimum(_EXTENSION * _REPEATS[Kind.LEAP][0], budget // cost + 1)
         quorum, served = (
-            shortcut.WANTED_SHARE * members.sum(dtype=np.float32),
+            shortcut.WANTED_SHARE * count_of(members),
             shortcut.serves(lanes.state),
         )
 
@@ -279,9 +279,9 @@ class Scheduler:
 
         first = lanes.state, members & served, members & ~served, jnp.zeros((), np.int32)
         state, active, stalled, steps = lax.while_loop(
-            lambda c: (c[1].sum(dtype=np.float32) > quorum) & (c[3] < limit), once, first
+            lambda c: (count_of(c[1]) > quorum) & (c[3] < limit), once, first
         )
-        are_many = stalled.sum(dtype=np.float32) > 0.1 * quorum
+        are_many = count_of(stalled) > 0.1 * quorum
         batch = batch._replace(lanes=lanes._replace(state=state))
         return (active | stalled) & are_many, batch, budget - cost * steps
 
@@ -289,7 +289,7 @@ class Scheduler:
         action, lanes = self.actions[i], batch.lanes
         longest, share = _REPEATS[action.kind]
         limit = jnp.clip(budget // action.cost + 1, 1, _EXTENSION * longest)
-        quorum = share * members.sum(dtype=np.float32)
+        quorum = share * count_of(members)
 
         def once(taking_part: Mask, carry: _Repeating) -> _Repeating:
             before, saves, active, steps = carry
@@ -305,7 +305,7 @@ class Scheduler:
             return state, saves, active & (self._next_action(lanes.own, state) == i), steps + 1
 
         def goes_on(carry: _Repeating) -> Array:
-            active, steps = carry[2].sum(dtype=np.float32), carry[3]
+            active, steps = count_of(carry[2]), carry[3]
             unbroken = active > _NEARLY_ALL * self._layout.lanes
             return (active > quorum) & (steps < limit) & ((steps < longest) | unbroken)
 
@@ -324,7 +324,7 @@ class Scheduler:
         if action.is_brief is None:
             return active
         width, brief = self._width_of(action), active & action.is_brief(state.method_state)
-        count, among = brief.sum(dtype=np.float32), active.sum(dtype=np.float32)
+        count, among = count_of(brief), count_of(active)
         wanting = jnp.where((count > _BRIEF_SHARE * among) | (count >= width), brief, active)
         if width == self._layout.lanes:
             return wanting

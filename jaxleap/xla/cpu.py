@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, UInt32
 
 from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.fences import FREE, stored, without_masked_stores
+from jaxleap.xla.fences import FREE, fence, stored, without_masked_stores
 from jaxleap.xla.jaxprs import Operation, equations, rewrite, transformed
 
 try:
@@ -24,9 +24,9 @@ State = TypeVar("State")
 
 ELEMENTWISE = frozenset(
     "abs add and bitcast_convert_type ceil clamp clz convert_element_type cos div eq exp floor ge "  # noqa: SIM905
-    "gt integer_pow is_finite le log lt max min mul ne neg nextafter not or pow rem round rsqrt "
-    "select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub tanh "
-    "xor".split()
+    "gt integer_pow is_finite le log lt max min mul name ne neg nextafter not or pow rem round "
+    "rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square sub "
+    "tanh xor".split()
 )
 
 # What XLA can compile inside one function. It leaves the rest, and long reductions, to libraries.
@@ -94,6 +94,19 @@ def when(condition: Bool[Array, ""], update: Callable[[State], State], state: St
     return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, state))[1]
 
 
+def count_of(marked: Bool[Array, " lanes"]) -> Int[Array, ""]:
+    return lax.population_count(_as_bits(marked)).sum(dtype=np.int32)
+
+
+def _as_bits(marked: Bool[Array, " lanes"]) -> UInt32[Array, " words"]:
+    """Bit `i % 32` of word `i // 32` is lane `i`. XLA would reduce a mask one lane at a time, which
+    takes a sixth of a small model's step, so this reads four of its bytes at once."""
+    flags = fence(jnp.pad(marked, (0, -len(marked) % 32)).astype(np.uint8))
+    fours = lax.bitcast_convert_type(flags.reshape(-1, 8, 4), np.uint32)
+    nibbles = (fours * np.uint32(0x01020408)) >> 24  # The product has the four flags side by side.
+    return (nibbles << np.arange(0, 32, 4, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
+
+
 def for_each_lane(
     marked: Bool[Array, " lanes"],
     visit: Callable[[Int[Array, ""], State], tuple[State, Bool[Array, ""] | bool]],
@@ -103,7 +116,7 @@ def for_each_lane(
 
     Unlike a scatter, it costs nothing for the other lanes, and can be part of a native function.
     """
-    bits = np.uint32(1) << (np.arange(len(marked), dtype=np.uint32) % 32)
+    words = _as_bits(marked)
 
     def visit_highest(first: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
         place = np.uint32(31) - lax.clz(carry[0])
@@ -111,13 +124,12 @@ def for_each_lane(
         return jnp.where(again, carry[0], carry[0] ^ (np.uint32(1) << place)), state
 
     def visit_word(word: Array, state: State) -> State:
-        here = np.arange(len(marked), dtype=np.int32) // 32 == word
-        mask = jnp.where(marked & here, bits, 0).sum(dtype=np.uint32)
+        mask = lax.dynamic_index_in_dim(words, word, 0, False, allow_negative_indices=False)
         return lax.while_loop(
             lambda c: c[0] != 0, lambda c: visit_highest(32 * word, c), (mask, state)
         )[1]
 
-    return lax.fori_loop(np.int32(0), np.int32(-(-len(marked) // 32)), visit_word, state)
+    return lax.fori_loop(np.int32(0), np.int32(len(words)), visit_word, state)
 
 
 def in_fewer_lanes(

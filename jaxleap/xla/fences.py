@@ -12,6 +12,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array
 
 from jaxleap.xla.jaxprs import Operation, Value, dtype_of
@@ -22,6 +23,7 @@ FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "bitcast_conve
 _COSTLY = {"div", "rem", "sqrt", "rsqrt", "exp", "log", "pow", "tanh", "sin", "cos", "gather"}
 _GATHERS = {"gather", "dynamic_slice"}
 _OWN_KERNEL = {"dot_general", "scatter", "scatter-add", "scatter-max", "scan", "while", "cond"}
+_STAGE = "jaxleap_stage"
 _WORTH_RECOMPUTING = 5  # Operations. Storing and loading a value costs about as much.
 
 
@@ -44,6 +46,15 @@ def stored(array: Array) -> Array:
         return lax.mul(bits, _hidden_one(first))
 
     return _on_bits(read_twice, array) if array.size else array
+
+
+def end_of_stage(array: Array) -> Array:
+    """`array`, marked to be `stored` on a CPU, which cuts a long chain of operations in two.
+
+    Each of them waits for the last, so a processor is busy only if it has several vectors of
+    lanes under way. It can't look that far ahead in a long kernel.
+    """
+    return checkpoint_name(array, _STAGE)
 
 
 def _fence_of_state(array: Array) -> Array:
@@ -91,6 +102,8 @@ def fences_for(
     fences |= dict.fromkeys(indices | (costly & (results | _gathered_again(gathers))), stored)
     for operation in operations:
         value = operation.outputs[0]
+        if operation.name == "name" and operation.params["name"] == _STAGE:
+            fences[value] = stored
         if operation.name == "select_n" and value in outputs and _gives_floats(operation):
             fences[value] = _fence_of_state if value in fences else without_masked_stores
     return fences
