@@ -57,21 +57,17 @@ class GpuScheduler(Scheduler):
     def _of_kinds(self, *kinds: Kind) -> list[int]:
         return [i for i in self._apply if self.actions[i].kind in kinds]
 
-    def _wanted(self, batch: Batch, state: Trajectory) -> Int[Array, " lanes"]:
-        wanted = self._next_action(batch.lanes.own, state)
-        return jnp.where(batch.lanes.busy, wanted, step.NO_ACTION)
-
     def _instants(self, places: list[int], batch: Batch) -> Batch:
         """Each of these actions once, where it is wanted, and then any save that is due."""
         state = batch.lanes.state
         for i in reversed(places):
-            state = self._apply[i](batch.lanes.own, state, self._wanted(batch, state) == i)
+            state = self._apply[i](batch.lanes.own, state, self._wanted(batch.lanes, state) == i)
         return self._save(_with_state(batch, state))
 
     def _stepped(self, batch: Batch, budget: Array) -> tuple[Batch, Array]:
         """By the kind of step that most lanes want, once waiting is counted in."""
         places = np.arange(len(self.actions), dtype=np.int32)
-        wanted = self._wanted(batch, batch.lanes.state)
+        wanted = self._wanted(batch.lanes, batch.lanes.state)
         counts = (wanted == places[:, None]).sum(axis=1, dtype=np.float32)
         steps = np.array(self._of_kinds(Kind.EXACT, Kind.LEAP, Kind.ROUNDING), np.int32)
         costs = np.array([STEPS * self.actions[i].cost for i in steps], np.int32)
@@ -122,21 +118,21 @@ class GpuScheduler(Scheduler):
         return _EXACT_RUN if action.passes_saves else _RUN
 
     def _once(self, i: int, batch: Batch, state: Trajectory) -> Trajectory:
-        return self._apply[i](batch.lanes.own, state, self._wanted(batch, state) == i)
+        return self._apply[i](batch.lanes.own, state, self._wanted(batch.lanes, state) == i)
 
     def _shortcut_steps(self, i: int, count: int, batch: Batch) -> Trajectory:
         served = shortcut.serves(batch.lanes.state)
 
         def once(_: Array, state: Trajectory) -> Trajectory:
             return self._shortcuts[i](
-                batch.lanes.own, state, served & (self._wanted(batch, state) == i)
+                batch.lanes.own, state, served & (self._wanted(batch.lanes, state) == i)
             )
 
         return lax.fori_loop(0, count, once, batch.lanes.state)
 
     def _saving_step(self, i: int, batch: Batch) -> Batch:
         _, index, _, before = batch.lanes
-        active, after = self._wanted(batch, before) == i, self._once(i, batch, before)
+        active, after = self._wanted(batch.lanes, before) == i, self._once(i, batch, before)
         after, saves = self._record_passed(index, active, before, after, batch.saves)
         return _with_state(batch, after)._replace(saves=saves)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxleap.trajectory.problem import Ensemble
 from jaxleap.trajectory.saves import Columns, Outcome, outcome_of
 from jaxleap.trajectory.state import Trajectory
-from jaxleap.xla.arrays import rows_of
+from jaxleap.xla.arrays import entry_at, put_at, rows_of
 from jaxleap.xla.cpu import for_each_lane
 
 # Flat, so that one program serves any number of save times.
@@ -44,13 +44,13 @@ class Recorder:
         rows, cursors = self._columns.row(state), _Cursors(table, state.saved, state.next_save)
 
         def save_lane(lane: Array, cursors: _Cursors) -> tuple[_Cursors, Array]:
-            trajectory, saved = _at(index, lane), _at(cursors.saved, lane)
+            trajectory, saved = entry_at(index, lane), entry_at(cursors.saved, lane)
             place = self._place(table, trajectory, saved)
             next_save = self._time(trajectory, saved + 1)
             written = map(
-                _put, cursors, (_at(rows, lane), saved + 1, next_save), (place, lane, lane)
+                put_at, cursors, (entry_at(rows, lane), saved + 1, next_save), (place, lane, lane)
             )
-            return _Cursors(*written), next_save < _at(until, lane)
+            return _Cursors(*written), next_save < entry_at(until, lane)
 
         if self.saves_all_at_once:
             cursors = for_each_lane(saving, save_lane, cursors)
@@ -67,9 +67,9 @@ class Recorder:
         rows = outcome_of(state, self._columns)
 
         def retire_lane(lane: Array, outcomes: Outcome) -> tuple[Outcome, bool]:
-            place = _at(index, lane)
+            place = entry_at(index, lane)
             return jax.tree.map(
-                lambda t, r: _put(t, _at(r, lane)[None], place), outcomes, rows
+                lambda t, r: put_at(t, entry_at(r, lane)[None], place), outcomes, rows
             ), False
 
         if self.saves_all_at_once:
@@ -87,14 +87,3 @@ class Recorder:
 
     def _time(self, trajectory: Array, place: Array) -> Array:
         return rows_of(self._times, place if self._times.ndim == 1 else (trajectory, place))
-
-
-def _at(array: Array, lane: Array) -> Array:
-    return lax.dynamic_index_in_dim(
-        array, lane, array.ndim - 1, False, allow_negative_indices=False
-    )
-
-
-def _put(array: Array, values: Array, place: Array) -> Array:
-    values = values[None] if values.ndim < array.ndim else values
-    return lax.dynamic_update_slice_in_dim(array, values, place, 0, allow_negative_indices=False)

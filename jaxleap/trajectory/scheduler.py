@@ -18,12 +18,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods.protocol import Kind
 from jaxleap.random.stream import refuse_draws_in_loops
-from jaxleap.trajectory import shortcut, step
+from jaxleap.trajectory import parking, shortcut, step
+from jaxleap.trajectory.parking import Demand, Parked, Seated
 from jaxleap.trajectory.problem import Ensemble, Problem
 from jaxleap.trajectory.recording import Recorder, Table
 from jaxleap.trajectory.saves import Columns, Outcome, is_at_save, outcome_of, passed_until
 from jaxleap.trajectory.state import Trajectory
-from jaxleap.xla.arrays import rows_of, select
+from jaxleap.xla.arrays import rows_of, select, with_entries
 from jaxleap.xla.batching import Batching, batched
 from jaxleap.xla.cpu import as_native_function, can_be_native, count_of, in_fewer_lanes, when
 
@@ -74,6 +75,7 @@ class Batch(NamedTuple):
     waited: Float[Array, " actions"]  # The time that lanes have spent waiting for each.
     saves: Table
     outcomes: Outcome
+    parked: Parked | None
 
 
 class _Turn(NamedTuple):
@@ -95,6 +97,18 @@ class Scheduler:
             action._replace(cost=action.cost * self._width_of(action) // layout.lanes)
             for action in step.actions(ensemble.problem(ensemble.each))
         ]
+        # By tier, so that a parked trajectory keeps its stack when a higher tier takes over.
+        self._steps = [
+            i
+            for i, action in sorted(enumerate(self.actions), key=lambda item: item[1].tier)
+            if action.kind in (Kind.EXACT, Kind.LEAP) and action.tier <= layout.tier
+        ]
+
+    @property
+    def _may_park(self) -> bool:
+        layout = self._layout
+        is_large = self._ensemble.capacity >= 2 * layout.lanes and layout.lanes >= _FEW_LANES
+        return layout.on_cpu and is_large and len(self._steps) > 1
 
     def empty(self, saves: Table) -> Batch:
         """A batch with no lane started."""
@@ -106,7 +120,8 @@ class Scheduler:
             outcome_of(lanes.state, self._layout.columns),
         )
         waited = jnp.zeros(len(self.actions), np.float32)
-        return Batch(lanes, jnp.zeros((), np.int32), waited, saves, outcomes)
+        parked = parking.empty(lanes[1:], len(self._steps)) if self._may_park else None
+        return Batch(lanes, jnp.zeros((), np.int32), waited, saves, outcomes, parked)
 
     def advance(self, batch: Batch, budget: Int[Array, ""] | None) -> Batch:
         """Run to the end, or for about `budget` exact steps' time, or until `tier` is too low."""
@@ -212,6 +227,9 @@ class Scheduler:
         """Lanes with nothing left to run get a copy of the last start, so that they too show a
         user's function only states that can occur."""
         size, idle = self._ensemble.size, ~batch.lanes.busy
+        if batch.parked is not None:
+            room = batch.parked.room(count_of(batch.lanes.busy))
+            size = jnp.minimum(size, batch.started + room)
 
         def refill(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
             index = carry[1] + jnp.cumsum(idle, dtype=np.int32) - 1
@@ -225,13 +243,34 @@ class Scheduler:
         lanes, started = self._when((batch.started < size) & has_room, refill, batch[:2])
         return batch._replace(lanes=lanes, started=started)
 
+    def _wishes(self, batch: Batch) -> tuple[Batch, Int[Array, " lanes"], Int[Array, " actions"]]:
+        """The action that each lane wants, and how many want each, once lanes have been exchanged
+        with parked trajectories."""
+        lanes, parked = batch.lanes, batch.parked
+        wanted = self._wanted(lanes, lanes.state)
+        counts = count_of(wanted == np.arange(len(self.actions), dtype=np.int32)[:, None])
+        if parked is None or not self._is_native:
+            return batch, wanted, counts
+        kinds = jnp.select([wanted == i for i in self._steps], range(len(self._steps)), -1)
+        stepping = jnp.stack([counts[i] for i in self._steps])
+        demand = Demand(kinds.astype(np.int32), stepping, count_of(lanes.busy))
+        unstarted = self._ensemble.size - batch.started
+        (busy, contents), after = parking.regrouped(
+            Seated(lanes.busy, lanes[1:]), parked, demand, unstarted
+        )
+        counts = with_entries(counts, self._steps, stepping + parked.heights - after.heights)
+        lanes = Lanes(busy, *contents)
+        return batch._replace(lanes=lanes, parked=after), self._wanted(lanes, lanes.state), counts
+
+    def _wanted(self, lanes: Lanes, state: Trajectory) -> Int[Array, " lanes"]:
+        return jnp.where(lanes.busy, self._next_action(lanes.own, state), step.NO_ACTION)
+
     def _act(self, batch: Batch, budget: Array) -> _Turn:
         """The action that most lanes want goes next, once waiting is counted in. A costly one
         that few lanes want waits longest."""
-        busy, _, own, state = batch.lanes
-        wanted = jnp.where(busy, self._next_action(own, state), step.NO_ACTION)
+        batch, wanted, whole_counts = self._wishes(batch)
         places = np.arange(len(self.actions), dtype=np.int32)
-        counts = (wanted == places[:, None]).sum(axis=1, dtype=np.float32)
+        counts = whole_counts.astype(np.float32)
         lengths = np.array([_REPEATS[a.kind][0] * a.cost for a in self.actions], np.float32)
         scores = jnp.where(counts > 0, counts + batch.waited / lengths, 0)
         chosen = jnp.where(scores == scores.max(), places, 0).max()
@@ -289,7 +328,7 @@ class Scheduler:
         action, lanes = self.actions[i], batch.lanes
         longest, share = _REPEATS[action.kind]
         limit = jnp.clip(budget // action.cost + 1, 1, _EXTENSION * longest)
-        quorum = share * count_of(members)
+        quorum = share * members.sum(dtype=np.float32)
 
         def once(taking_part: Mask, carry: _Repeating) -> _Repeating:
             before, saves, active, steps = carry

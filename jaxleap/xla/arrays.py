@@ -61,6 +61,19 @@ def with_rows(array: Array, indices: ArrayLike, rows: ArrayLike) -> Array:
     return array.at[indices].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def entry_at(array: Array, place: Array, axis: int = -1) -> Array:
+    """The slice at a traced `place` along `axis`, with no bounds check."""
+    return lax.dynamic_index_in_dim(
+        array, place, axis % array.ndim, False, allow_negative_indices=False
+    )
+
+
+def put_at(array: Array, values: Array, place: Array, axis: int = 0) -> Array:
+    """`array` with one slice, or several, written from `place` along `axis`."""
+    values = jnp.expand_dims(values, axis) if values.ndim < array.ndim else values
+    return lax.dynamic_update_slice_in_dim(array, values, place, axis, allow_negative_indices=False)
+
+
 def with_entries(vector: Array, positions: Sequence[int] | np.ndarray, entries: Array) -> Array:
     """`vector.at[positions].set(entries)`, in forms that XLA can fuse."""
     if len(positions) <= _MAX_SELECTED:

@@ -94,42 +94,46 @@ def when(condition: Bool[Array, ""], update: Callable[[State], State], state: St
     return lax.while_loop(lambda c: c[0], lambda c: (done, update(c[1])), (condition, state))[1]
 
 
-def count_of(marked: Bool[Array, " lanes"]) -> Int[Array, ""]:
-    return lax.population_count(_as_bits(marked)).sum(dtype=np.int32)
+def count_of(marked: Bool[Array, "*rows lanes"]) -> Int[Array, "*rows"]:
+    return lax.population_count(_as_bits(marked)).sum(axis=-1, dtype=np.int32)
 
 
-def _as_bits(marked: Bool[Array, " lanes"]) -> UInt32[Array, " words"]:
+def _as_bits(marked: Bool[Array, "*rows lanes"]) -> UInt32[Array, "*rows words"]:
     """Bit `i % 32` of word `i // 32` is lane `i`. XLA would reduce a mask one lane at a time, which
     takes a sixth of a small model's step, so this reads four of its bytes at once."""
-    flags = fence(jnp.pad(marked, (0, -len(marked) % 32)).astype(np.uint8))
-    fours = lax.bitcast_convert_type(flags.reshape(-1, 8, 4), np.uint32)
+    *rows, lanes = marked.shape
+    flags = fence(jnp.pad(marked, [*[(0, 0)] * len(rows), (0, -lanes % 32)]).astype(np.uint8))
+    fours = lax.bitcast_convert_type(flags.reshape(*rows, -1, 8, 4), np.uint32)
     nibbles = (fours * np.uint32(0x01020408)) >> 24  # The product has the four flags side by side.
-    return (nibbles << np.arange(0, 32, 4, dtype=np.uint32)).sum(axis=1, dtype=np.uint32)
+    return (nibbles << np.arange(0, 32, 4, dtype=np.uint32)).sum(axis=-1, dtype=np.uint32)
 
 
 def for_each_lane(
     marked: Bool[Array, " lanes"],
     visit: Callable[[Int[Array, ""], State], tuple[State, Bool[Array, ""] | bool]],
     state: State,
+    most: Int[Array, ""] | None = None,
 ) -> State:
-    """Call `visit(lane, state)` for each marked lane, and again for as long as it returns true.
+    """Call `visit(lane, state)` for each marked lane, and again for as long as it returns true,
+    but `most` times at most.
 
     Unlike a scatter, it costs nothing for the other lanes, and can be part of a native function.
     """
-    words = _as_bits(marked)
+    Carry = tuple[Array, Array | None, State]  # The bits of the lanes left, and the visits left.
 
-    def visit_highest(first: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
-        place = np.uint32(31) - lax.clz(carry[0])
-        state, again = visit(first + place.astype(np.int32), carry[1])
-        return jnp.where(again, carry[0], carry[0] ^ (np.uint32(1) << place)), state
+    def goes_on(carry: Carry) -> Array:
+        return carry[0].any() if carry[1] is None else carry[0].any() & (carry[1] > 0)
 
-    def visit_word(word: Array, state: State) -> State:
-        mask = lax.dynamic_index_in_dim(words, word, 0, False, allow_negative_indices=False)
-        return lax.while_loop(
-            lambda c: c[0] != 0, lambda c: visit_highest(32 * word, c), (mask, state)
-        )[1]
+    def visit_last(carry: Carry) -> Carry:
+        words, left, state = carry
+        firsts = np.arange(0, 32 * len(words), 32, dtype=np.int32)
+        lane = jnp.where(words != 0, firsts + 31 - lax.clz(words).astype(np.int32), 0).max()
+        state, again = visit(lane, state)
+        bit = jnp.where(again, 0, np.uint32(1) << (lane & 31).astype(np.uint32))
+        words ^= jnp.where(firsts == (lane & ~31), bit, 0)
+        return words, None if left is None else left - 1, state
 
-    return lax.fori_loop(np.int32(0), np.int32(len(words)), visit_word, state)
+    return lax.while_loop(goes_on, visit_last, (_as_bits(marked), most, state))[2]
 
 
 def in_fewer_lanes(

@@ -30,6 +30,7 @@ from jaxleap.trajectory.recording import Table
 from jaxleap.trajectory.saves import Columns, Outcome
 from jaxleap.trajectory.scheduler import NO_LIMIT
 from jaxleap.trajectory.status import Status
+from jaxleap.xla.arrays import padded_like
 
 Kept = TypeVar("Kept")
 
@@ -269,6 +270,7 @@ class _Run:
                 tier, program = programs.get(
                     lanes, max(int(report.tier), tier), self._bar.compiling
                 )
+                paused = _with_slots_of(program, paused)
             began, is_straggling = time.perf_counter(), report.busy + report.waiting <= self._narrow
             paused, numbers, slowest = program(self._inputs, paused, np.int32(budget))
             report = Report(*np.asarray(numbers).tolist())
@@ -294,6 +296,15 @@ def _empty(program: Compiled, table: jax.Array | None, programs: Programs) -> Pa
     make = np.zeros if programs.sizes.layout.on_cpu else partial(jnp.zeros, device=programs.device)
     zeros = jax.tree.map(lambda array: make(array.shape, array.dtype), like)
     return zeros if table is None else zeros._replace(saves=table)
+
+
+def _with_slots_of(program: Compiled, paused: Paused) -> Paused:
+    """A higher tier has more kinds of step to park trajectories by. A narrow program parks none,
+    but a batch narrows when few lanes are busy, and by then none is parked."""
+    like = program.args_info[0][1].parked
+    if like is None or paused.parked is None:
+        return paused._replace(parked=jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like))
+    return paused._replace(parked=padded_like(jax.device_get(paused.parked), like))
 
 
 def _narrowed(paused: Paused, lanes: int) -> Paused:

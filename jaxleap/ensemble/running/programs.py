@@ -19,6 +19,7 @@ from jaxleap.ensemble.running.sizing import Sizes
 from jaxleap.methods.implicit.trial import IMPLICIT_TIER
 from jaxleap.methods.protocol import Method
 from jaxleap.trajectory.gpu_scheduler import scheduler_for
+from jaxleap.trajectory.parking import Parked
 from jaxleap.trajectory.problem import Ensemble, precision_for
 from jaxleap.trajectory.recording import Table
 from jaxleap.trajectory.saves import Outcome, outcome_of
@@ -39,13 +40,14 @@ class Paused(NamedTuple):
     waited: Array
     saves: Table
     outcomes: Outcome
+    parked: Parked | None
 
 
 class Report(NamedTuple):
     """Where a batch stands."""
 
     busy: float  # Lanes.
-    waiting: float  # Trajectories not yet started.
+    waiting: float  # Trajectories that are parked, or not yet started.
     done: float  # Trajectories, counting parts of them by time.
     tier: float  # The highest that a lane wants.
     # Of the trajectory that has taken the most steps: its number, those steps, and the share of its
@@ -174,8 +176,16 @@ def _paused(batch: Batch) -> Paused:
 def _report(ensemble: Ensemble, batch: Batch, tier: Array) -> tuple[Float[Array, "7"], Trajectory]:
     """The fields of a `Report`, and the state of its slowest trajectory."""
     span, lanes = ensemble.shared.span, batch.lanes
-    ahead = jnp.where(lanes.busy, 1 - lanes.state.clock.elapsed / jnp.where(span > 0, span, 1), 0)
-    waiting, done = ensemble.size - batch.started, batch.started - ahead.sum()
+
+    def ahead(is_running: Array, state: Trajectory) -> Array:
+        return jnp.where(
+            is_running, 1 - state.clock.elapsed / jnp.where(span > 0, span, 1), 0
+        ).sum()
+
+    waiting, done = ensemble.size - batch.started, batch.started - ahead(lanes.busy, lanes.state)
+    if (parked := batch.parked) is not None:
+        waiting += parked.heights.sum()
+        done -= ahead(parked.is_taken, parked.contents(lanes[1:])[-1])
     lane = jnp.where(lanes.busy, lanes.state.steps, 0).argmax()
     number, state = jax.tree.map(lambda a: a[..., lane], (lanes.trajectory, lanes.state))
     share = state.clock.elapsed / span
