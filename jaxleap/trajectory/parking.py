@@ -40,7 +40,7 @@ class Parked(NamedTuple):
 
     @property
     def is_taken(self) -> Bool[Array, " kinds*slots"]:
-        return (np.arange(self.slots, dtype=np.int32) < self.heights[:, None]).ravel()
+        return (self.heights[:, None] > np.arange(self.slots, dtype=np.int32)).ravel()
 
     def room(self, busy: Count) -> Count:
         """How many more may start beside so many in lanes. Each must be sure of a slot."""

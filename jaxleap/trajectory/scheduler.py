@@ -97,8 +97,8 @@ class Scheduler:
             action._replace(cost=action.cost * self._width_of(action) // layout.lanes)
             for action in step.actions(ensemble.problem(ensemble.each))
         ]
-        # By tier, so that a parked trajectory keeps its stack when a higher tier takes over.
-        self._steps = [
+        # The kinds of step to park by. A higher tier adds its own last, so that stacks stay put.
+        self._parked_by = [
             i
             for i, action in sorted(enumerate(self.actions), key=lambda item: item[1].tier)
             if action.kind in (Kind.EXACT, Kind.LEAP) and action.tier <= layout.tier
@@ -107,8 +107,8 @@ class Scheduler:
     @property
     def _may_park(self) -> bool:
         layout = self._layout
-        is_large = self._ensemble.capacity >= 2 * layout.lanes and layout.lanes >= _FEW_LANES
-        return layout.on_cpu and is_large and len(self._steps) > 1
+        are_many = self._ensemble.capacity >= 2 * layout.lanes and layout.lanes >= _FEW_LANES
+        return layout.on_cpu and are_many and len(self._parked_by) > 1
 
     def empty(self, saves: Table) -> Batch:
         """A batch with no lane started."""
@@ -120,7 +120,7 @@ class Scheduler:
             outcome_of(lanes.state, self._layout.columns),
         )
         waited = jnp.zeros(len(self.actions), np.float32)
-        parked = parking.empty(lanes[1:], len(self._steps)) if self._may_park else None
+        parked = parking.empty(lanes[1:], len(self._parked_by)) if self._may_park else None
         return Batch(lanes, jnp.zeros((), np.int32), waited, saves, outcomes, parked)
 
     def advance(self, batch: Batch, budget: Int[Array, ""] | None) -> Batch:
@@ -249,16 +249,16 @@ class Scheduler:
         lanes, parked = batch.lanes, batch.parked
         wanted = self._wanted(lanes, lanes.state)
         counts = count_of(wanted == np.arange(len(self.actions), dtype=np.int32)[:, None])
-        if parked is None or not self._is_native:
+        if parked is None:
             return batch, wanted, counts
-        kinds = jnp.select([wanted == i for i in self._steps], range(len(self._steps)), -1)
-        stepping = jnp.stack([counts[i] for i in self._steps])
+        kinds = jnp.select([wanted == i for i in self._parked_by], range(len(self._parked_by)), -1)
+        stepping = jnp.stack([counts[i] for i in self._parked_by])
         demand = Demand(kinds.astype(np.int32), stepping, count_of(lanes.busy))
         unstarted = self._ensemble.size - batch.started
         (busy, contents), after = parking.regrouped(
             Seated(lanes.busy, lanes[1:]), parked, demand, unstarted
         )
-        counts = with_entries(counts, self._steps, stepping + parked.heights - after.heights)
+        counts = with_entries(counts, self._parked_by, stepping + parked.heights - after.heights)
         lanes = Lanes(busy, *contents)
         return batch._replace(lanes=lanes, parked=after), self._wanted(lanes, lanes.state), counts
 

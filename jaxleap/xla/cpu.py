@@ -21,6 +21,7 @@ except ImportError:  # Before JAX 0.11.
     from jax.experimental.scheduling_groups import xla_metadata_call
 
 State = TypeVar("State")
+_Visiting = tuple[Array, Array | None, Any]  # The bits of the lanes left, the visits left, a state.
 
 ELEMENTWISE = frozenset(
     "abs add and bitcast_convert_type ceil clamp clz convert_element_type cos div eq exp floor ge "  # noqa: SIM905
@@ -119,12 +120,11 @@ def for_each_lane(
 
     Unlike a scatter, it costs nothing for the other lanes, and can be part of a native function.
     """
-    Carry = tuple[Array, Array | None, State]  # The bits of the lanes left, and the visits left.
 
-    def goes_on(carry: Carry) -> Array:
+    def goes_on(carry: _Visiting) -> Array:
         return carry[0].any() if carry[1] is None else carry[0].any() & (carry[1] > 0)
 
-    def visit_last(carry: Carry) -> Carry:
+    def visit_last(carry: _Visiting) -> _Visiting:
         words, left, state = carry
         firsts = np.arange(0, 32 * len(words), 32, dtype=np.int32)
         lane = jnp.where(words != 0, firsts + 31 - lax.clz(words).astype(np.int32), 0).max()

@@ -16,6 +16,8 @@ def test_threefry_is_that_of_jax():
     expected = threefry_2x32(KEY, counters)
     np.testing.assert_array_equal(jax.jit(stream.threefry)(KEY, *counters), expected)
     np.testing.assert_array_equal(stream.threefry(KEY[:, None], *counters), expected)
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(stream.threefry(KEY, *counters, in_stages=True), expected)
 
 
 def test_split_is_that_of_jax():
@@ -38,7 +40,7 @@ def test_neighbouring_counters_give_independent_uniforms(dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_uniforms_stay_strictly_inside_the_unit_interval(dtype, monkeypatch):
     extremes = np.array([0, 2**32 - 1], np.uint32)
-    monkeypatch.setattr(stream, "threefry", lambda *_: (extremes, extremes))
+    monkeypatch.setattr(stream, "threefry", lambda *_, **__: (extremes, extremes))
     with jax.enable_x64(True):
         least, most = np.asarray(stream.uniform(KEY, 0, 0, dtype))
     assert 0 < least < 1e-19 and 1 - 1e-7 < most < 1

@@ -8,7 +8,13 @@ from jax import lax
 
 from jaxleap.model.expressions.draws import is_draw
 from jaxleap.model.expressions.operations import OPERATIONS
-from jaxleap.xla.cpu import as_native_function, compiler_options, in_fewer_lanes
+from jaxleap.xla.cpu import (
+    as_native_function,
+    compiler_options,
+    count_of,
+    for_each_lane,
+    in_fewer_lanes,
+)
 from tests.xla.running import over_lanes
 
 
@@ -87,3 +93,17 @@ def test_an_update_in_fewer_lanes_reaches_the_first_active_ones_alone(lanes):
     found = jax.jit(in_fewer_lanes, static_argnums=(0, 1))(update, 16, own, state, active)
     expected = update(own, state, np.isin(np.arange(64), lanes[:16]))
     jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+@pytest.mark.parametrize("lanes", [1, 31, 64, 70])
+def test_marked_lanes_are_counted_and_visited(lanes):
+    masks = np.random.default_rng(0).random((4, lanes)) < np.array([[0], [0.2], [0.8], [1]])
+    np.testing.assert_array_equal(jax.jit(count_of)(masks), masks.sum(axis=1))
+
+    def twice(lane, visits):
+        return visits.at[lane].add(1), visits[lane] == 0
+
+    visited = jax.jit(lambda mask, most: for_each_lane(mask, twice, jnp.zeros(lanes, int), most))
+    for mask in masks:
+        np.testing.assert_array_equal(visited(mask, None), 2 * mask)
+        assert visited(mask, 5).sum() == min(5, 2 * mask.sum())
