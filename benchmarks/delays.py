@@ -6,7 +6,7 @@ import jaxleap as jl
 from benchmarks import report
 from benchmarks.isolation import Failure, measure
 from benchmarks.report import duration, figures, print_table
-from benchmarks.timing import timed
+from benchmarks.timing import timed_warm
 
 PATHS = 64
 
@@ -40,7 +40,7 @@ def seconds(name, is_exact):
     run = partial(jl.simulate, model, key=0, max_steps=10**9, **(options if is_exact else {}))
     run([end / 1e6 if is_exact else end], n=PATHS)
     n = PATHS * (16 if size == 1 else 1)
-    timing, solution = timed(partial(run, [end], n=n))
+    timing, solution = timed_warm(partial(run, [end], n=n))
     return timing.wall / n, solution.xs[:, -1, -1].mean()
 
 

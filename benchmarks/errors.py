@@ -46,7 +46,8 @@ def species_errors(model, truth, final):
 
 def worst(errors):
     """The largest error that stands out of its noise (0 if none does), and the largest noise, both
-    in tolerances."""
+    in tolerances. A small error in a mean doesn't count while a larger one in an SD may be hidden."""
     flat = [error for pair in errors.values() for error in pair]
     seen = [abs(e.value) / e.tolerance for e in flat if abs(e.value) > e.noise]
-    return max(seen, default=0.0), max(e.noise / e.tolerance for e in flat)
+    error, noise = max(seen, default=0.0), max(e.noise / e.tolerance for e in flat)
+    return error if error >= min(noise, 1) else 0.0, noise

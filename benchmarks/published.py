@@ -27,7 +27,7 @@ from benchmarks.corpus import published_table, unpacked
 from benchmarks.errors import MEAN_SDS, MEAN_SHARE, SD_SHARE
 from benchmarks.isolation import Failure, measure
 from benchmarks.report import duration, figures, print_table, verdict
-from benchmarks.timing import timed
+from benchmarks.timing import timed, timed_warm
 from benchmarks.workloads import steps
 from jaxleap.ensemble.running import chunks
 from jaxleap.methods.implicit.trial import IMPLICIT_TIER
@@ -89,7 +89,7 @@ def _sample(model, ts, seconds, least=PATHS, **options):
     n = min(int(seconds / timing.wall), MAX_BATCHES) * least
     if n < 2 * least:
         return [first], timing.wall / least
-    timing, second = timed(partial(run, key=1, n=n))
+    timing, second = timed_warm(partial(run, key=1, n=n))
     return [first, second], timing.wall / n
 
 
@@ -111,11 +111,12 @@ def _cost(row, limit):
     def give_up(*_):
         raise TimeoutError(f"over {limit / PATHS / firing:.1e} firings")
 
-    model, firing = row.load(), _firing_seconds(row.path.parent / "cache")
+    model = row.load()
     if not row.is_long:
         jl.simulate(model, row.ts, key=0, n=PATHS, method=Switchable(), throw=False)
     else:
         _compile(model, row.ts, IMPLICIT_TIER, method=Switchable())
+    firing = _firing_seconds(row.path.parent / "cache")  # Now, as a machine's speed drifts.
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(limit)
     solutions, seconds = _sample(model, row.ts, 0.4, method=Switchable())

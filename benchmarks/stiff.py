@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxleap as jl
 from benchmarks import peers, report
+from benchmarks.accuracy_plot import TOLERANCE_LINE, draw_point
 from benchmarks.errors import species_errors, worst
 from benchmarks.isolation import Failure, collect, measure
 from benchmarks.peers.network import plain_network
@@ -42,11 +43,6 @@ class Point(NamedTuple):
     n: int
     error: float  # In tolerances, or 0 if none stands out of the noise.
     noise: float
-
-    @property
-    def is_bound(self):
-        """A small error in a mean may stand out while a far larger one in an SD can't."""
-        return self.error < min(self.noise, 1)
 
 
 def _point(name, sample, budget, least):
@@ -101,20 +97,16 @@ def compare(options):
 def _cells(point):
     if isinstance(point, Failure):
         return [point]
-    error = f"under {figures(point.noise)}" if point.is_bound else figures(point.error)
+    error = figures(point.error) if point.error else f"under {figures(point.noise)}"
     return [duration(point.seconds), f"{point.n:,}", error]
 
 
 def _draw(axes, points):
     for label, point in points.items():
-        if isinstance(point, Failure):
-            continue
-        colour = COLOURS[label.partition(",")[0]]
-        if point.is_bound:
-            axes.plot(point.seconds, point.noise, "v", color=colour, mfc="white")
-        else:
-            axes.plot(point.seconds, point.error, "o", color=colour)
-    axes.axhline(1, color="0.4", linestyle=":", linewidth=1)
+        if not isinstance(point, Failure):
+            colour = COLOURS[label.partition(",")[0]]
+            draw_point(axes, point.seconds, point.error, point.noise, colour)
+    axes.axhline(1, **TOLERANCE_LINE)
     axes.set(xscale="log", yscale="log")
     axes.tick_params(labelbottom=True)
     axes.spines[["top", "right"]].set_visible(False)

@@ -21,7 +21,7 @@ from benchmarks import peers, report
 from benchmarks.isolation import Failure, measure
 from benchmarks.peers.network import plain_network
 from benchmarks.report import duration, figures, print_table, verdict
-from benchmarks.timing import repeated, time_a_path, timed
+from benchmarks.timing import repeated, time_a_path, timed, timed_warm
 from benchmarks.workloads import steps
 from tests.support.models import seasonal_seir
 
@@ -49,10 +49,9 @@ def groups_rows():
     return [_row("First call: 40 groups over 2, at most 3", many, few, lambda r: r <= 3)]
 
 
-def our_year():
-    run = partial(jl.simulate, seasonal_seir(16), np.linspace(0, 365, 53), n=128)
-    run(key=0)
-    return timed(partial(run, key=1))[0].wall / 128
+def our_year(n=1000):
+    run = partial(jl.simulate, seasonal_seir(16), np.linspace(0, 365, 53), key=0, n=n)
+    return timed_warm(run)[0].wall / n
 
 
 def peer_year(peer):
@@ -89,9 +88,7 @@ def patch_costs(patches):
         {"M[patch, patch]": routes},
         indices={"patch": patches},
     )
-    run = partial(jl.simulate, model, [10], n=16, save="I")
-    run(key=0)
-    timing, solution = timed(partial(run, key=1))
+    timing, solution = timed_warm(partial(jl.simulate, model, [10], key=0, n=16, save="I"))
     return timing.wall / steps(solution).sum(), resource.getrusage(
         resource.RUSAGE_SELF
     ).ru_maxrss / 1e3
