@@ -46,7 +46,7 @@ def species_errors(model, truth, final):
 
 def worst(errors):
     """The largest error that stands out of its noise (0 if none does), and the largest noise, both
-    in tolerances. A small error in a mean doesn't count while a larger one in an SD may be hidden."""
+    in tolerances. A small error doesn't count while the noise may hide a larger one."""
     flat = [error for pair in errors.values() for error in pair]
     seen = [abs(e.value) / e.tolerance for e in flat if abs(e.value) > e.noise]
     error, noise = max(seen, default=0.0), max(e.noise / e.tolerance for e in flat)
