@@ -1,6 +1,7 @@
-"""Reading the values that users give for an array: NumPy's, JAX's, SciPy's, pandas's, xarray's."""
+"""Reading an array's values: from NumPy, JAX, SciPy, pandas, xarray or a dict by label."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from jaxleap.errors import ModelError
 from jaxleap.model.arrays import Arrays, Place, element
-from jaxleap.model.values import is_traced
+from jaxleap.model.values import as_numbers, is_traced
 
 
 def check_shape(arrays: Arrays, array: str, shape: tuple[int, ...], what: str) -> None:
@@ -32,6 +33,8 @@ def as_dense(arrays: Arrays, array: str, value: Any) -> Any:
     """Labelled values are put in the order of the array's labels, along their last axes."""
     if hasattr(value, "toarray"):
         return value.toarray()
+    if isinstance(value, Mapping) and arrays.dims[array]:
+        return _from_mapping(arrays, array, value)
     named = list(arrays.coordinates(array))
     if hasattr(value, "isel") and set(named) <= set(value.dims):
         value = value.transpose(..., *named)
@@ -41,11 +44,30 @@ def as_dense(arrays: Arrays, array: str, value: Any) -> Any:
         if places.keys() == set(arrays.labels[index]) and len(places) == len(axes[axis]):
             value = np.take(np.asarray(value), [places[x] for x in arrays.labels[index]], axis)
         elif axes[axis] != list(map(str, range(len(axes[axis])))):
-            raise ModelError(
-                f"The labels of {array!r} are not those of the index {index!r}. Make them match, "
-                "or pass a plain array."
-            )
+            raise _wrong_labels(array, index)
     return value
+
+
+def _from_mapping(arrays: Arrays, array: str, value: Mapping[object, object]) -> Array:
+    """Its keys label the first index. Each value has the others, after any axis of a sweep."""
+    index, *others = arrays.dims[array]
+    if sorted(map(str, value)) != sorted(arrays.labels[index]):
+        raise _wrong_labels(array, index)
+    inner = Arrays(arrays.labels, {array: tuple(others)})
+    by_label = {str(label): as_dense(inner, array, part) for label, part in value.items()}
+    parts = [as_numbers(by_label[x], f"{array!r} at {x!r}") for x in arrays.labels[index]]
+    if len({part.shape for part in parts} - {()}) > 1:
+        raise ModelError(f"The values of {array!r} differ in shape. Give each label the same.")
+    xp: ModuleType = jnp if is_traced(parts) else np
+    parts = xp.broadcast_arrays(*parts)
+    return xp.stack(parts, axis=max(parts[0].ndim - len(others), 0))
+
+
+def _wrong_labels(array: str, index: str) -> ModelError:
+    return ModelError(
+        f"The labels of {array!r} are not those of the index {index!r}. Make them match, or pass "
+        "a plain array."
+    )
 
 
 def entries_at(numbers: Array | np.ndarray, places: Iterable[Place], array: str) -> Sequence[Array]:

@@ -1,7 +1,7 @@
 """Writing out a model that has indices as one that has only plain names."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -47,7 +47,8 @@ def written_out(parts: Parts, known: Arrays) -> tuple[Parts, Arrays]:
     _note_sparse(reader, {n: v for n, v in parts.params.items() if split(n)[0] not in known.dims})
     _check_stays_sparse(known, parts.params)
     params = _values(reader, parts.params, "The parameter")
-    channels = [one for channel in parts.channels for one in _channels(reader, channel)]
+    constants = {split(name)[0] for name in params} - {split(name)[0] for name in parts.odes}
+    channels = [one for channel in parts.channels for one in _channels(reader, channel, constants)]
     initial = _values(reader, parts.initial, "The initial count of")
     reacting = [name for c in channels for name, _ in (*c.reactants, *c.products, *c.yields)]
     _check_names(channels, [*keys, *reacting])
@@ -128,6 +129,7 @@ def _values(reader: Subscripts, given: Mapping[str, Any], what: str) -> dict[str
         elif (array := arrays.without_indices(name)) in arrays.dims:
             parts.append(_numbers(arrays, array, value, what))
         else:
+            _check_is_scalar(arrays, name, value, what)
             parts.append({plain: value for plain, _ in reader.targets(name, {})})
             _check_variables(reader, name, [])
     found = dict.fromkeys(name for part in parts for name in part)
@@ -135,6 +137,23 @@ def _values(reader: Subscripts, given: Mapping[str, Any], what: str) -> dict[str
     for i in sorted(range(len(parts)), key=sizes.__getitem__, reverse=True):
         found.update(parts[i])
     return found
+
+
+def _check_is_scalar(arrays: Arrays, name: str, value: Any, what: str) -> None:
+    """Several values under a plain name are an array whose key lacks its indices."""
+    if split(name)[1] or value is None or isinstance(value, Table):
+        return
+    shape = getattr(value, "shape", None)
+    if shape is None:
+        is_mapping = isinstance(value, Mapping)
+        shape = (len(value),) if is_mapping else as_numbers(value, f"{what} {name!r}").shape
+    if shape:
+        by_size = {len(labels): index for index, labels in reversed(arrays.labels.items())}
+        key = element(name, (by_size.get(size, next(iter(arrays.labels))) for size in shape))
+        raise ModelError(
+            f"{what} {name!r} must be one number, but has shape {shape}. For an array, put its "
+            f"indices in the key, as in {key!r}."
+        )
 
 
 def _numbers(arrays: Arrays, array: str, value: Any, what: str) -> dict[str, Any]:
@@ -196,7 +215,9 @@ def _check_variables(reader: Subscripts, key: str, used: list[str]) -> None:
             raise not_a_label(word, key, reader.arrays.positions[subscript.over])
 
 
-def _channels(reader: Subscripts, channel: Channel) -> Iterator[Channel]:
+def _channels(
+    reader: Subscripts, channel: Channel, constants: Collection[str]
+) -> Iterator[Channel]:
     """One for each value of the variables that it names. A copy is left out if its species or its
     rate are absent, or if it only moves something to where that is."""
     laws = [law for law in (channel.rate, channel.propensity) if isinstance(law, Expr)]
@@ -205,7 +226,14 @@ def _channels(reader: Subscripts, channel: Channel) -> Iterator[Channel]:
     variables = reader.variables(names + [n for e in formulas for n in unsummed(e)], formulas)
     if variables and callable(channel.propensity):
         raise ModelError(f"{channel.label} has indices, so its propensity must be an expression.")
+    if variables:
+        _check_lone_variables(reader, names, formulas, constants)
     if variables and channel.name:
+        if "[" in channel.name:
+            raise ModelError(
+                f"The name of {channel.label} has brackets, but each copy gets its labels by "
+                f"itself. Write name={channel.name.partition('[')[0].strip()!r}."
+            )
         if channel.name in (split(name)[0] for name in (*names, *symbols(*formulas))):
             raise _shared_name(channel.name)
         reader.declare(channel.name, tuple(variables.values()))
@@ -216,6 +244,27 @@ def _channels(reader: Subscripts, channel: Channel) -> Iterator[Channel]:
             yield (
                 replace(found, name=element(found.name, labels)) if found.name and labels else found
             )
+
+
+def _check_lone_variables(
+    reader: Subscripts, species: list[str], formulas: list[Expr], constants: Collection[str]
+) -> None:
+    """A variable that stands once, and not in the equation, only repeats the reaction. That suits
+    `S[i] * I[j]` and `M[i, j]`. It is a slip in `k[j]`, if the equation has `k`'s index too."""
+    in_equation = [s for name in species for s in reader.of.get(name, ())]
+    uses = Counter(variable for formula in formulas for variable in reader.free_in(formula))
+    lone = {v for v, count in uses.items() if count == 1} - {s.variable for s in in_equation}
+    for name in (name for formula in formulas for name in unsummed(formula)):
+        for index, variable, _ in reader.of[name]:
+            if variable is None or variable not in lone:
+                continue
+            reader.check_variable(variable, index, name, is_lone=True)
+            is_vector = split(name)[0] in constants and len(reader.of[name]) == 1
+            if is_vector and any(s.over == index for s in in_equation):
+                raise ModelError(
+                    f"In {name!r}, {variable!r} is not a label, and is nowhere else in its "
+                    f"reaction. Use the equation's subscript, or write sum({variable}, ...)."
+                )
 
 
 def _is_idle(channel: Channel) -> bool:

@@ -41,8 +41,8 @@ from jaxleap.page import Page
 
 Item = TypeVar("Item")
 Plain = TypeVar("Plain", int, float)
-Values = Mapping[str, NumbersLike | str | Expr | Table]
-Changes = Mapping[str, NumbersLike | str | Expr | Table | None]
+Values = Mapping[str, NumbersLike | Mapping[Any, Any] | str | Expr | Table]
+Changes = Mapping[str, NumbersLike | Mapping[Any, Any] | str | Expr | Table | None]
 
 
 class FractionWarning(UserWarning):

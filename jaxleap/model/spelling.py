@@ -1,4 +1,4 @@
-"""Catching species names that are probably slips, since any new name is a new species."""
+"""Catching probable slips, since any new name is a new species, or in a subscript a variable."""
 
 import difflib
 import re
@@ -6,6 +6,9 @@ from collections.abc import Collection
 
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.model.network import Network
+
+# These are variables, however close they are to a label.
+_USUAL_VARIABLES = ("age", "src", "dst")
 
 
 def check_spelling(network: Network, declared: Collection[str], used: Collection[str]) -> None:
@@ -38,3 +41,26 @@ def _stem(name: str) -> str:
 def _lookalikes(name: str, others: list[str], likeness: float) -> list[str]:
     matcher = difflib.SequenceMatcher
     return [o for o in others if matcher(None, name.lower(), o.lower()).ratio() >= likeness]
+
+
+def misspells(word: str, label: str, *, is_lone: bool = False) -> bool:
+    """Whether a variable is plainly meant as `label`. A lone one, which ties nothing together,
+    needs less likeness. One letter never does, nor does the stem of a numbered label."""
+    word, label = word.lower(), label.lower()
+    if len(word) == 1 or word == label:
+        return len(word) > 1
+    if word in _USUAL_VARIABLES or re.fullmatch(rf"{re.escape(word)}[\W\d_]+", label):
+        return False
+    if is_lone and (set(word) == set(label) or label.startswith(word)):
+        return True
+    if len(word) == 2:
+        return word.isalpha() and bool(_lookalikes(word, [label], 0.75))
+    return _is_one_slip(word, label) or bool(_lookalikes(word, [label], 0.75))
+
+
+def _is_one_slip(word: str, label: str) -> bool:
+    """Whether one letter is wrong, or two neighbours are swapped."""
+    if len(word) != len(label):
+        return False
+    wrong = [i for i in range(len(word)) if word[i] != label[i]]
+    return len(wrong) == 1 or (wrong[-1] - wrong[0] == 1 and sorted(word) == sorted(label))

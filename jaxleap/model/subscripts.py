@@ -1,9 +1,8 @@
 """Subscripts: which index each variable runs over, and the plain names that they stand for."""
 
-import difflib
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,8 @@ from jaxleap.errors import ModelError, suggestion
 from jaxleap.model.array_values import missing_entry
 from jaxleap.model.arrays import Arrays, Labels, Place, element, split, unknown_index
 from jaxleap.model.expressions.syntax import NAME
-from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, call, symbols
+from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, call, nodes, symbols
+from jaxleap.model.spelling import misspells
 
 Binding = Mapping[str, int]  # Each variable's place along its index.
 
@@ -43,6 +43,7 @@ class Subscripts:
         self.arrays = Arrays(arrays.labels, dict(arrays.dims), dict(arrays.entries))
         self.of: dict[str, tuple[Subscript, ...]] = {}
         self._by_place: dict[tuple[str, Place], dict[Place, list[Place]]] = {}
+        self._checked: set[tuple[str, str, bool]] = set()
 
     def declare(self, array: str, dims: Labels) -> None:
         if self.arrays.dims.setdefault(array, dims) != dims:
@@ -64,9 +65,30 @@ class Subscripts:
                         "of the indices."
                     )
         self.of |= {name: self._read(name, indices) for name in every}
+        self._check_sums(formulas)
         listed = (s for name in names for s in self.of.get(name, ()))
         found = {s.variable: s.over for s in listed if s.variable}
         return found | {v: indices[v] for formula in formulas for v in self.free_in(formula)}
+
+    def check_variable(self, word: str, index: str, name: str, *, is_lone: bool = False) -> None:
+        """Refuses a variable in `name` that is plainly a misspelt label of its index."""
+        if word in self.arrays.labels or (word, index, is_lone) in self._checked:
+            return
+        alike = [x for x in self.arrays.labels[index] if misspells(word, x, is_lone=is_lone)]
+        if alike and word not in self.arrays.coordinates(split(name)[0]):
+            raise not_a_label(word, name, alike)
+        self._checked.add((word, index, is_lone))
+
+    def _check_sums(self, formulas: Sequence[Expr]) -> None:
+        for node in (n for n in nodes(*formulas) if isinstance(n, Call) and n.op == "sum"):
+            variable = _summed_over(node)
+            for name in symbols(node.args[1]):
+                subscripts = zip(split(name)[1], self.of.get(name, ()), strict=True)
+                if any(part == variable and not s.variable for part, s in subscripts):
+                    raise ModelError(
+                        f"sum({variable}, ...) needs a variable, but in {name!r}, {variable!r} is "
+                        "a label. Choose another name."
+                    )
 
     def free_in(self, node: Expr) -> list[str]:
         """The variables that no sum runs over."""
@@ -161,10 +183,8 @@ class Subscripts:
             s.over for n in symbols(term) for s in self.of.get(n, ()) if s.variable == variable
         ]
         if not found:
-            is_label = any(variable in labels for labels in self.arrays.positions.values())
             raise ModelError(
                 f"Nothing in sum({variable}, ...) has the variable {variable!r} as a subscript."
-                + " It is a label: choose another name." * is_label
             )
         outer = {v: place for v, place in binding.items() if v != variable}
         inner = self.bindings({variable: found[0]}, factors_of(term), outer)
@@ -184,9 +204,13 @@ class Subscripts:
         if part in labels:
             return Subscript(index, None, labels[part])
         if not (found := _VARIABLE.fullmatch(part)):
-            raise unknown_index(part, name, labels)
-        if len(found[1]) > 1 and found[1] not in self.arrays.labels and _resembles(part, labels):
-            raise not_a_label(part, name, labels)
+            raise _outside(part, name, index, self.arrays.labels[index])
+        if found[1] in labels:
+            raise ModelError(
+                f"In {name!r}, {found[1]!r} is a label, and only a variable takes an offset. "
+                "Choose another name, or write the neighbour's label."
+            )
+        self.check_variable(found[1], index, name)
         return Subscript(index, found[1], int(f"{found[2] or ''}{found[3] or 0}"))
 
     def _index_of(self, part: str, name: str, indices: Mapping[str, str]) -> str:
@@ -213,7 +237,17 @@ class Subscripts:
                 yield {**outer, **found}
 
 
-def not_a_label(part: str, name: str, labels: Mapping[str, int]) -> ModelError:
+def _outside(part: str, name: str, index: str, labels: Labels) -> ModelError:
+    if re.fullmatch("-?[0-9]+", part) and labels == tuple(map(str, range(len(labels)))):
+        return ModelError(
+            f"In {name!r}, {part} is out of range: {index!r} runs from 0 to {labels[-1]}."
+        )
+    return ModelError(
+        f"In {name!r}, {part!r} is not a label of {index!r}. {suggestion(part, labels)}"
+    )
+
+
+def not_a_label(part: str, name: str, labels: Iterable[str]) -> ModelError:
     return ModelError(
         f"In {name!r}, {part!r} is not a label. {suggestion(part, labels)} To mean every label, "
         "write the index's name or one letter."
@@ -247,7 +281,3 @@ def _summed_over(node: Call) -> str:
 def _total(terms: Sequence[Expr | None]) -> Expr | None:
     present = list(filter(None, terms))
     return call("add", *present) if len(present) > 1 else present[0] if present else None
-
-
-def _resembles(word: str, labels: Mapping[str, int]) -> bool:
-    return bool(difflib.get_close_matches(word.lower(), map(str.lower, labels), 1, 0.75))

@@ -9,10 +9,10 @@ from jaxleap.errors import ModelError
 from jaxleap.model.array_values import labels_of
 from jaxleap.model.expressions.lookup import Lookup
 from jaxleap.model.expressions.tree import TIME, Call, Expr, nodes, symbols
-from jaxleap.model.values import NumbersLike, as_numbers, is_traced
+from jaxleap.model.values import NumbersLike, TableBase, as_numbers, is_traced
 
 
-class Table:
+class Table(TableBase):
     """A parameter's value over time, from data. Give it in a model's `params`.
 
     Before its first time and after its last, it keeps the nearest value. It is saved as an

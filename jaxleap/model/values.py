@@ -25,12 +25,27 @@ NumberLike = ArrayLike | SupportsArray  # One number.
 NumbersLike = NumberLike | Sequence[NumberLike]  # One or several.
 
 
+class TableBase:
+    """What these checks know of `Table`, which imports them."""
+
+    __slots__ = ()
+
+
+def _refuse_table(value: object, what: str) -> None:
+    if isinstance(value, TableBase):
+        raise ModelError(
+            f"{what} can't be a Table. A Table goes in the `params` of jl.Model or model.replace, "
+            "and expressions read it by its name."
+        )
+
+
 def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def as_numbers(value: object, what: str) -> Array:
     """A NumPy array, or a traced one, of real numbers."""
+    _refuse_table(value, what)
     try:
         xp: ModuleType = jax.numpy if is_traced(value) else np
         array = xp.asarray(value)
@@ -54,6 +69,7 @@ def as_scalar(value: object, what: str) -> Array:
 
 
 def as_expression(value: object, what: str) -> Expr:
+    _refuse_table(value, what)
     if not isinstance(value, str | Expr):
         raise ModelError(f"{what} must be an expression in a string, but is {value!r:.80}.")
     return parse(value) if isinstance(value, str) else value

@@ -15,6 +15,7 @@ from jaxleap.model.expressions.lookup import Lookup
 from jaxleap.model.expressions.operations import COMPARISONS, OPERATIONS
 from jaxleap.random.distributions import Uniform
 from jaxleap.xla import rounding
+from jaxleap.xla.functions import rough_power
 
 Value = TypeVar("Value")
 Numeric = TypeVar("Numeric", Array, np.ndarray)
@@ -82,6 +83,8 @@ def _check_call(op: str, given: int) -> None:
             bounds = ", with min and max after them to truncate it" * signature.may_truncate
             form = f"{name}({', '.join(signature.arguments)})"
             raise ModelError(f"{name!r} can't take {given} argument(s). Write {form}{bounds}.")
+    if op == "sum" and given != 2:
+        raise ModelError("A sum takes a variable and then a term, as in sum(a, X[a]).")
     arity = 0 if op == "time" else OPERATIONS[op].arity
     if given != arity and (arity is not None or given == 0):
         wanted = "at least 1" if arity is None else arity
@@ -201,6 +204,8 @@ def apply(node: Call, args: list[Numeric], xp: ModuleType) -> Numeric:
     """The operation at `node`, on the values of its arguments."""
     if (power := small_power(node)) is not None:
         return args[0] ** power  # Multiplications are far cheaper than `pow`.
+    if node.op == "pow" and xp is not np:
+        return rough_power(*args)
     if isinstance(node.op, Lookup):
         return xp.asarray(node.op.at(args[0], xp), args[0].dtype)  # type: ignore[arg-type]
     return xp.asarray(OPERATIONS[node.op].apply(xp, *args), args[0].dtype)
@@ -215,6 +220,8 @@ def small_power(node: Call) -> int | None:
 def apply_exactly(node: Call, args: list[Array], xp: ModuleType) -> Array:
     if node.op in ("add", "mul"):
         return reduce(lambda a, b: rounding.rounded(apply(node, [a, b], xp)), args)
+    if node.op == "pow" and small_power(node) is None:
+        return rounding.rounded(xp.power(*args))
     value = rounding.divide(*args) if node.op == "div" else apply(node, args, xp)
     if node.op in _LOGARITHMS:
         return rounding.whole_logarithm(value, _LOGARITHMS[node.op], args[0])
