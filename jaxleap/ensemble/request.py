@@ -74,7 +74,8 @@ class Request:
     values: dict[str, Array]
     derived: frozenset[str]  # The names whose values came from their definitions.
     selection: Selection
-    max_steps: int
+    max_steps: int  # With one more for each save time.
+    stated_max_steps: int  # As the caller gave it, for messages.
     dtype: np.dtype
     limits: Limits
     may_grow: bool  # Whether a plain call may raise the limits by itself.
@@ -175,6 +176,7 @@ def read_request(
             start_time, earlier = continuing.read_start(state, network, checked_method)
     times = as_numbers(ts, "Each time in `ts`")
     _check_times(times, start_time, rounding_of(model, times, earlier))
+    steps = min(_whole(max_steps, "`max_steps`"), MAX_STEPS)
     return Request(
         model=model,
         ts=times,
@@ -185,7 +187,8 @@ def read_request(
         values=values | inherited,
         derived=frozenset(network.definitions).difference(params, initial, inherited),
         selection=saved,
-        max_steps=min(_whole(max_steps, "`max_steps`") + len(times), MAX_STEPS),
+        max_steps=min(steps + len(times), MAX_STEPS),
+        stated_max_steps=steps,
         dtype=_read_dtype(dtype),
         limits=Limits(
             _read_room(max_pending, earlier, network), _read_log_size(max_firings, checked_method)
@@ -319,7 +322,7 @@ def _by_element(given: dict[str, object], network: Network, n: int | None) -> di
         if (name := arrays.without_indices(name)) not in groups:
             single[name] = value
             continue
-        numbers = as_numbers(as_dense(arrays, name, value), f"Each of {name!r}")
+        numbers = as_numbers(as_dense(arrays, name, value), f"The value of {name!r}")
         places, shape = groups[name], arrays.shape(name)
         if not numbers.shape:
             found |= dict.fromkeys(places.values(), numbers)
@@ -327,10 +330,28 @@ def _by_element(given: dict[str, object], network: Network, n: int | None) -> di
         if numbers.shape not in (shape, (n, *shape)):
             raise ModelError(
                 f"{name!r} has shape {numbers.shape}, but its indices {arrays.dims[name]} have "
-                f"{shape}. Give that shape, or {('n', *shape)} to sweep it; n is {n}."
+                f"{shape}. Give that shape, or {_how_to_sweep(numbers.shape, shape, n)}."
             )
         found |= dict(zip(places.values(), entries_at(numbers, places, name), strict=True))
     return found | single
+
+
+def _how_to_sweep(given: tuple[int, ...], shape: tuple[int, ...], n: int | None) -> str:
+    """The remedy for a value of the `given` shape, where one trajectory takes `shape`."""
+    if given[1:] == shape and given[0]:
+        return f"pass n={given[0]} to sweep it" + f", not n={n}" * (n is not None)
+    wanted = ", ".join(map(str, (n or "n", *shape))) + "," * (not shape)
+    return f"shape ({wanted}) to sweep it"
+
+
+def _override_hint(name: str, argument: str, names: tuple[str, ...], network: Network) -> str:
+    if network.arrays.spelt_out([name], network.observables)[0] in network.observables:
+        return "It is an observable or a Table: use model.replace."
+    others = network.species if argument == "params" else network.parameters
+    if network.arrays.spelt_out([name], others)[0] in others:
+        return f"Set it in `{'initial' if argument == 'params' else 'params'}`."
+    hint = suggestion(name, [*network.arrays.grouped(names), *names])
+    return hint + " Declare a new parameter in the model first." * (argument == "params")
 
 
 def _read_overrides(
@@ -343,17 +364,13 @@ def _read_overrides(
     found, known = {}, set(names)
     for name, value in overrides.items():
         if name not in known:
-            other = "initial" if argument == "params" else "params"
-            is_other = name in network.species_index or name in network.parameter_index
-            hint = f"Set it in `{other}`." if is_other else suggestion(name, names)
-            if network.arrays.spelt_out([name], network.observables)[0] in network.observables:
-                hint = "It is an observable or a Table: use model.replace."
+            hint = _override_hint(name, argument, names, network)
             raise ModelError(f"The model has no {name!r} to set in `{argument}`. {hint}")
         found[name] = as_numbers(value, f"{name!r} in `{argument}`")
         if found[name].shape not in ((), (n,)):
             raise ModelError(
-                f"{name!r} in `{argument}` has shape {found[name].shape}, but n is {n}. Give one "
-                "number, or one for each trajectory and their count as n."
+                f"{name!r} in `{argument}` has shape {found[name].shape}. Give one number, or "
+                f"{_how_to_sweep(found[name].shape, (), n)}."
             )
     return found
 

@@ -133,7 +133,7 @@ def test_a_run_that_is_headed_for_the_step_limit_says_so_and_names_the_reactions
         jl.simulate(model, [end], **options)
     message = str(warned.value)
     assert "A -> B" in message and "B -> A" in message and "B -> C" not in message
-    assert "e+10" in message
+    assert "e+10" in message and "max_steps is 10,000,000." in message
     with pytest.raises(jl.SimulationError, match=r"limit, with .*(A -> B|B -> A).* firing fastest"):
         jl.simulate(model, [end], **options | {"max_steps": 100})
 

@@ -57,7 +57,7 @@ class Pace:
         warnings.warn(
             f"This run is headed for the step limit. A trajectory has taken {report.steps:,.0f} "
             f"steps for {100 * report.share:.2g}% of its time, and so will need {needed:.1e}, "
-            f"but max_steps is {request.max_steps:,}. Most firings are of "
+            f"but max_steps is {request.stated_max_steps:,}. Most firings are of "
             f"{busiest(request.model._network, rates)}. Raise max_steps, end sooner, or {faster}.",
             stacklevel=2,
         )
