@@ -41,12 +41,17 @@ def refusing_derivatives(request: Request, message: str) -> Request:
     It must come before any arithmetic on them: rounding a count turns its derivative into a zero
     that JAX would report without a word.
     """
+    inputs = {name: getattr(request, name) for name in ("model", "ts", "t0", "method", "values")}
+    return replace(request, **without_derivatives(inputs, message))
+
+
+def without_derivatives(tree: Tree, message: str) -> Tree:
+    """The same pytree, but differentiating in any of its arrays raises."""
 
     def refuse(*_: object) -> NoReturn:
         raise SimulationError(message)
 
     identity = jax.custom_jvp(lambda values: values)
     identity.defjvp(refuse)
-    inputs = {name: getattr(request, name) for name in ("model", "ts", "t0", "method", "values")}
-    real, rest = eqx.partition(inputs, lambda a: is_traced(a) and eqx.is_inexact_array(a))
-    return replace(request, **eqx.combine(identity(real), rest))
+    real, rest = eqx.partition(tree, lambda a: is_traced(a) and eqx.is_inexact_array(a))
+    return eqx.combine(identity(real), rest)

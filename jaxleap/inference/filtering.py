@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxleap.ensemble.guards import without_derivatives
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, reaction_names, read_request
 from jaxleap.ensemble.simulate import DEFAULT_METHOD, simulate
 from jaxleap.errors import ModelError
@@ -29,6 +30,11 @@ from jaxleap.model.arrays import gathered
 from jaxleap.model.model import Model
 from jaxleap.model.values import NumbersLike, as_mapping, as_numbers, is_traced
 from jaxleap.results.state import State
+
+_NO_GRADIENT = (
+    "log_likelihood can't be differentiated: its particles move and are resampled in jumps. Use a "
+    "sampler that needs no gradient, such as particle MCMC, or fit means with jl.expectation."
+)
 
 
 class Likelihood(NamedTuple):
@@ -71,11 +77,16 @@ def log_likelihood(
         density: A JAX function `f(observed, x, params)` for one particle at one time. `observed`
             is a row of `data`. `x` has the species, observables and tables, and under a reaction's
             name its firings since the previous time. It returns a log density for each column, in
-            a dict, or one for the whole row.
+            a dict, or one for the whole row. `params` has the model's parameters, so declare there
+            any that only the density reads.
         ts: The times of the observations.
         data: Columns by name, such as a pandas DataFrame, with a row for each time. NaN is a gap.
         n: How many particles.
         max_steps: For each particle, between two times. The other arguments are `simulate`'s.
+
+    Raises:
+        ModelError: If the density is NaN or plus infinity for a particle. Under a JAX
+            transformation, `value` is NaN instead.
 
     Example:
         ```python
@@ -102,15 +113,24 @@ def log_likelihood(
     arguments: tuple[Any, ...] = (density, model, request.ts, columns, request.key, constants)
     arguments += (*given, request.size, read, options)
     if request.is_traced or is_traced(columns):
-        return _filter(*arguments)
+        return _filter(*without_derivatives(arguments, _NO_GRADIENT))[0]
     # The digests tell a function from itself after a global that it reads has changed.
     with jax.enable_x64(True):
         digests = behaviour, *(function.behaviour for function in request.functions)
-        return jax.device_get(_compiled(digests, *arguments))
+        found, is_invalid = jax.device_get(_compiled(digests, *arguments))
+    if is_invalid.any():
+        row = is_invalid.argmax()
+        raise ModelError(
+            f"The density is NaN or +inf for a particle at row {row} (t = {request.ts[row]:g}). "
+            "Check its parameters, and counts of 0. Return -inf for what is impossible."
+        )
+    return found
 
 
 @eqx.filter_jit
-def _compiled(digests: tuple[str, ...], *arguments: Any) -> Likelihood:
+def _compiled(
+    digests: tuple[str, ...], *arguments: Any
+) -> tuple[Likelihood, Bool[Array, " times"]]:
     return _filter(*arguments)
 
 
@@ -126,7 +146,8 @@ def _filter(
     n: int,
     read: tuple[str, ...],
     options: dict[str, Any],
-) -> Likelihood:
+) -> tuple[Likelihood, Bool[Array, " times"]]:
+    """Also gives the rows at which the density was invalid."""
     run = dict(params=params, save=read, throw=False, **options)
     keys = jax.random.split(jax.random.wrap_key_data(jnp.asarray(key)), 2 * len(ts) + 1)
     arrays = model._written.arrays
@@ -145,8 +166,8 @@ def _filter(
         }
         own = {name: sol.state[name] for name in state._signature.parameters}
         weights = jax.vmap(partial(weigh, observed))(x, own)
-        weights = jnp.where(sol.ok, weights, -jnp.inf)
-        top = weights.max()
+        weights = jnp.where(sol.ok, without_derivatives(weights, _NO_GRADIENT), -jnp.inf)
+        top = jnp.where((weights < jnp.inf).all(), weights.max(), jnp.nan)
         shares = jnp.where(top > -jnp.inf, jnp.exp(weights - top), 0)
         ess = shares.sum() ** 2 / jnp.maximum((shares**2).sum(), 1)
         survivors = _systematic(for_resampling, shares)
@@ -160,7 +181,7 @@ def _filter(
     intervals = jnp.stack([jnp.append(jnp.asarray(model.t0, float), ts[:-1]), ts], axis=1)
     inputs = keys[1:].reshape(-1, 2), intervals, jax.tree.map(jnp.asarray, dict(columns))
     terms = jax.lax.scan(assimilate, first, inputs)[1]
-    return terms._replace(value=terms.value.sum())
+    return terms._replace(value=terms.value.sum()), jnp.isnan(terms.value)
 
 
 def _systematic(key: Array, shares: Float[Array, " n"]) -> Int[Array, " n"]:

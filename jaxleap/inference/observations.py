@@ -24,7 +24,10 @@ class Values(Row):
     """Scalars, arrays and their elements by name. A particle's `own` take the place of those that
     all share. It remembers which were read."""
 
-    def __init__(self, shared: Mapping[str, Any], arrays: Arrays, own: Row | None = None) -> None:
+    def __init__(
+        self, shared: Mapping[str, Any], arrays: Arrays, own: Row | None = None, remedy: str = ""
+    ) -> None:
+        self._remedy = remedy  # For an unknown name.
         self._values, self._arrays, self.read = dict(shared), arrays, dict[str, None]()
         for array, places in arrays.grouped(own := own or {}).items():
             entries = jnp.stack([own[name] for name in places.values()])
@@ -36,7 +39,7 @@ class Values(Row):
         name = self._arrays.without_indices(name)
         whole, place = (name not in self._values and self._arrays.place_of(name)) or (name, None)
         if whole not in self._values:
-            hint = suggestion(name, self._values)
+            hint = f"{suggestion(name, self._values)} {self._remedy}".strip()
             raise UnknownName(f"The density reads {name!r}, which isn't there. {hint}")
         self.read[whole] = None
         return self._values[whole] if place is None else self._values[whole][place]
@@ -122,10 +125,11 @@ def inspect_density(
     def probed(row: Row, zeros: Mapping[tuple[int, ...], Array], params: Row) -> object:
         observed = Values(row, Arrays())
         x = Values({name: zeros[shape] for name, shape in shapes.items()}, arrays)
-        found = density(observed, x, Values(params, arrays))
+        remedy = "Declare a new parameter in the model first."
+        found = density(observed, x, Values(params, arrays, remedy=remedy))
         read.update(x.read)
         used.update(observed.read, found if isinstance(found, Mapping) else ())
-        _check_result(found, {name: c for name, c in columns.items() if name in used})
+        _check_result(found, columns, used)
         return found
 
     arguments = (
@@ -140,16 +144,26 @@ def inspect_density(
     return {name: c for name, c in columns.items() if name in used}, tuple(read), behaviour
 
 
-def _check_result(found: object, columns: Row) -> None:
+def _check_term(name: str, shape: tuple[int, ...], columns: Row) -> None:
+    if name not in columns:
+        raise ModelError(
+            f"The density returns {name!r}, but `data` has no column of numbers of that name. "
+            f"{suggestion(name, columns)}"
+        )
+    if shape != (wanted := columns[name].shape[1:]):
+        remedy = "one term for each entry, not their sum" if wanted else "one number"
+        raise ModelError(
+            f"The density returns {name!r} with shape {shape}, but that column has rows of shape "
+            f"{wanted}. Return {remedy}."
+        )
+
+
+def _check_result(found: object, columns: Row, used: set[str]) -> None:
     if isinstance(found, Mapping):
         for name, term in found.items():
-            if name not in columns or np.shape(term) != columns[name].shape[1:]:
-                raise ModelError(
-                    f"The density returns {name!r} with shape {np.shape(term)}, but `data` has no "
-                    "column of numbers of that name whose rows have that shape."
-                )
-    elif columns and not is_traced(columns):
-        gaps = np.concatenate([np.isnan(c).reshape(len(c), -1) for c in columns.values()], axis=1)
+            _check_term(name, np.shape(term), columns)
+    elif (read := [columns[name] for name in used]) and not is_traced(read):
+        gaps = np.concatenate([np.isnan(c).reshape(len(c), -1) for c in read], axis=1)
         if (is_partial := gaps.any(axis=1) & ~gaps.all(axis=1)).any():
             raise ModelError(
                 f"Row {is_partial.argmax()} of `data` has a gap in only some columns. Have the "

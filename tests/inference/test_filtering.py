@@ -53,6 +53,21 @@ def test_a_plain_call_is_near_the_exact_likelihood():
     assert not found.failed.any()
 
 
+def test_a_density_that_is_nan_is_an_error():
+    noiseless = MODEL.replace(params={"noise": 0})
+    with pytest.raises(jl.ModelError, match=r"density is NaN .* row 0 \(t = 0\)"):
+        jl.log_likelihood(density, noiseless, TS, DATA, key=0, params={"b": 4.0}, **RUN)
+
+
+@pytest.mark.parametrize("name", ["b", "noise"])
+def test_a_gradient_is_refused_in_its_own_name(name):
+    def value(v):
+        return jl.log_likelihood(density, MODEL, TS, DATA, key=0, params={name: v}, **RUN).value
+
+    with pytest.raises(jl.SimulationError, match="log_likelihood can't be differentiated"):
+        jax.grad(value)(2.0)
+
+
 @pytest.mark.slow
 def test_under_jit_and_vmap_the_estimate_has_no_bias():
     def estimate(key, b):
@@ -93,7 +108,10 @@ def test_a_failed_particle_is_impossible_and_arrays_have_gaps():
         (lambda y, x, p: x["deaht"], DATA, {}, "Did you mean 'death'"),
         (lambda y, x, p: x["X"] * y["levle"], DATA, {}, "Did you mean 'level'"),
         (lambda y, x, p: x["X"] + y["level"] * y["deaths"], DATA, {}, "Row 0 .* only some columns"),
-        (lambda y, x, p: {"cases": x["X"]}, DATA, {}, "returns 'cases'"),
+        (lambda y, x, p: {"cases": x["X"]}, DATA, {}, "returns 'cases', but `data` has no column"),
+        (lambda y, x, p: {"c": x["X"]}, {"c": np.ones((5, 2))}, {}, r"shape \(2,\). .* for each"),
+        (lambda y, x, p: x["X"] * p["rho"], DATA, {}, "Declare a new parameter in the model"),
+        (density, DATA, {"params": {"rho": 0.5}}, "Declare a new parameter in the model"),
         (density, DATA, {"params": {"b": np.ones(500)}}, "differs between particles"),
     ],
 )
