@@ -76,11 +76,16 @@ def _check_counted(summary: Statistics, names: Names) -> None:
     if names is None:
         names = list(summary.histograms or summary.mean)
     for name in names if isinstance(names, list | tuple) else [names]:
-        if isinstance(name, str) and name in summary.mean and name not in summary.histograms:
+        if isinstance(name, str) and name in summary.mean and not _is_counted(summary, name):
             raise ModelError(
                 f"This Summary has no histogram of {name!r}. Ask for one when you run it: "
                 f"jl.summarize(..., bins={{{name!r}: 40}})."
             )
+
+
+def _is_counted(summary: Statistics, name: str) -> bool:
+    elements = summary._origin.network.arrays.spelt_out([name], summary.mean)
+    return any(one in summary.histograms for one in elements)
 
 
 def _time_index(ts: np.ndarray, t: float | None) -> int:

@@ -1,22 +1,23 @@
 """What results hold. `Solution` and `Summary` add the plots and exports, which read these."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.arrays import gathered
+from jaxleap.model.arrays import Arrays, gathered
 from jaxleap.model.network import Network
-from jaxleap.names import UnknownName, index_of
+from jaxleap.names import Named, UnknownName, index_of
 from jaxleap.results import failure
 from jaxleap.results.state import State, with_counts
 from jaxleap.trajectory.status import Status
 
-OverTime = Mapping[str, Float[np.ndarray, " times"]]
+OverTime = Mapping[str, Float[np.ndarray, "times ..."]]
 
 
 class Stats(eqx.Module):
@@ -138,6 +139,47 @@ class Histogram(NamedTuple):
     edges: Float[np.ndarray, " bins+1"]
     below: Int[np.ndarray, " times"]
     above: Int[np.ndarray, " times"]
+
+
+@jax.tree_util.register_pytree_node_class
+class ByElement(Named[np.ndarray]):
+    """One statistic over time. Its keys are plain names, but it also answers to the names of the
+    `whole` arrays, with their indices last."""
+
+    def __init__(
+        self,
+        values: Iterable[tuple[str, np.ndarray]],
+        arrays: Arrays | None = None,
+        whole: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(values)
+        self._arrays, self._whole = arrays or Arrays(), whole
+
+    def __missing__(self, name: str) -> np.ndarray:  # type: ignore[override]
+        if name not in self:
+            hint = suggestion(name, [*self._whole, *self])
+            raise UnknownName(f"There is no {name!r} here. {hint}")
+        name = self._arrays.without_indices(name)
+        elements = self._arrays.spelt_out([name], self)
+        found = {one: self[one] for one in elements}
+        return gathered(self._arrays, found)[name] if name in self._whole else found[name]
+
+    def __contains__(self, name: object) -> bool:
+        plain = self._arrays.without_indices(name) if isinstance(name, str) else name
+        return super().__contains__(plain) or plain in self._whole
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ByElement, (list(self.items()), self._arrays, self._whole)
+
+    def tree_flatten(self) -> tuple[list[np.ndarray], tuple[Any, ...]]:
+        return list(self.values()), (tuple(self), self._arrays, self._whole)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], values: Sequence[np.ndarray]) -> "ByElement":
+        return cls(zip(names[0], values, strict=True), *names[1:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

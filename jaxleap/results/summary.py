@@ -24,7 +24,8 @@ class Summary(Statistics):
         ts: The save times.
         n: How many trajectories the statistics are over.
         failed: How many more failed.
-        mean: By name, over time.
+        mean: By name, over time. Here and in the next three, an array's name gives its indices
+            as further axes.
         std: The sample standard deviation, by name, over time.
         mean_error: The standard error of `mean`.
         std_error: The standard error of `std`, from the fourth moment.

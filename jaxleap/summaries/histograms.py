@@ -6,16 +6,20 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxleap.errors import ModelError, suggestion
+from jaxleap.model.arrays import Arrays
 from jaxleap.model.values import as_numbers
 
 Edges = Float[np.ndarray, " bins+1"]
 
 
-def read_bins(bins: object, names: tuple[str, ...]) -> dict[str, Edges | int]:
-    """For each name, its edges or how many bins to choose."""
+def read_bins(bins: object, names: tuple[str, ...], arrays: Arrays) -> dict[str, Edges | int]:
+    """For each name, its edges or how many bins to choose. An element overrides its array."""
     if bins is None:
         return {}
     by_name = bins if isinstance(bins, Mapping) else dict.fromkeys(names, bins)
+    own = {name: by_name[name] for name in names if name in by_name}
+    spelt = {name: arrays.spelt_out([str(name)], names) for name in by_name if name not in own}
+    by_name = {one: by_name[name] for name, elements in spelt.items() for one in elements} | own
     if unknown := [name for name in by_name if name not in names]:
         name = unknown[0]
         raise ModelError(f"`bins` names {name!r}, which isn't saved. {suggestion(name, names)}")

@@ -23,7 +23,7 @@ from jaxleap.model.model import Model
 from jaxleap.model.values import NumbersLike
 from jaxleap.names import Named
 from jaxleap.results import failure
-from jaxleap.results.records import Histogram, Stats
+from jaxleap.results.records import ByElement, Histogram, Stats, whole_arrays
 from jaxleap.results.state import State
 from jaxleap.results.summary import Summary
 from jaxleap.summaries import on_device
@@ -79,7 +79,7 @@ def summarize(
         )
     check_float32(request)
     warn_of_unknown_past(request)
-    binning = read_bins(bins, request.selection.names)
+    binning = read_bins(bins, request.selection.names, request.model._network.arrays)
     store = None if checkpoint is None else Checkpoint(checkpoint, request, binning)
     totals = Accumulator.empty(request, binning)
     totals = totals if store is None else store.resume(totals)
@@ -154,7 +154,11 @@ def _as_summary(request: Request, totals: Accumulator) -> Summary:
     n, names = int(totals.moments.n), request.selection.names
     with np.errstate(all="ignore"):
         tables, work = totals.moments.statistics(), totals.work / n
-    mean, std, mean_error, std_error = (Named(zip(names, t.T, strict=True)) for t in tables)
+    network = request.model._network
+    whole = tuple(whole_arrays(network, names))
+    mean, std, mean_error, std_error = (
+        ByElement(zip(names, table.T, strict=True), network.arrays, whole) for table in tables
+    )
     histograms = Named(
         (name, Histogram(counts[:, 1:-1], totals.edges[name], counts[:, 0], counts[:, -1]))
         for name, counts in totals.counts.items()
@@ -162,7 +166,7 @@ def _as_summary(request: Request, totals: Accumulator) -> Summary:
     first, status, index = map(int, totals.first_failure)
     explanation = failure.NONE_FAILED
     if first >= 0:
-        why = failure.cause(status, request.model._network, index)
+        why = failure.cause(status, network, index)
         explanation = failure.report(request.size - n, request.size, first, why)
     return Summary(
         np.array(request.ts), n, request.size - n, mean, std, mean_error, std_error, histograms,

@@ -1,5 +1,7 @@
 """Models with indices, tables of data, and counts of firings."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -58,6 +60,23 @@ def test_results_have_named_dimensions():
     plt.close("all")
 
 
+def test_a_summary_takes_an_array_s_name():
+    run = {"save": ["S", "infection"], "bins": {"S[65+]": 3, "S": 5}, **RUN}
+    summary = jl.summarize(SIR, [0, 5, 10], **run)
+    for table in (summary.mean, summary.std, summary.mean_error, summary.std_error):
+        for copy in (table, pickle.loads(pickle.dumps(table)), jax.tree.map(np.copy, table)):
+            assert copy["S"].shape == copy.get("infection").shape == (3, 3) and len(copy) == 6
+            np.testing.assert_array_equal(copy["infection"][:, 2], table["infection[65+]"])
+    assert "S" in summary.mean and "I" not in summary.mean
+    assert [h.counts.shape[1] for h in summary.histograms.values()] == [5, 5, 3]
+    with pytest.raises(jl.ModelError, match="Did you mean 'infection'"):
+        summary.mean["infections"]
+    with pytest.raises(jl.ModelError, match="no histogram of 'infection'"):
+        summary.hist("infection")
+    assert len(summary.hist("S")) == 3
+    plt.close("all")
+
+
 def test_arrays_are_swept_and_follow_labels():
     contacts = np.where(np.arange(50)[:, None, None] % 2, CONTACTS, 0)
     seeds = pd.Series({"65+": 20, "0-4": 0, "5-64": 5})
@@ -100,6 +119,14 @@ def test_neighbours_sparse_matrices_and_events():
         ({"observables": {"ill": "sum(a, C[a])"}}, r"must have the indices of 'C\[age,age\]'"),
         ({"observables": {"ill": "sum(a, beta)"}}, "Nothing in sum"),
         ({"params": {"N": np.ones(3), "N[adult]": 5}}, "'adult' is not a label"),
+        ({"observables": {"ill": "sum(I)"}}, r"as in sum\(a, X\[a\]\)"),
+        ({"params": {"k": [1, 2, 3]}}, r"as in 'k\[age\]'"),
+        ({"params": {"k": dict.fromkeys(AGES, 1)}}, r"as in 'k\[age\]'"),
+        ({"initial": {"Z": CONTACTS}}, r"as in 'Z\[age,age\]'"),
+        ({"params": {"N": {"0-4": 1}}}, "labels of 'N' are not"),
+        ({"initial": {"I": jl.Table([0], [1])}}, "Table goes in the `params` of jl.Model"),
+        ({"observables": {"ill": jl.Table([0], [1])}}, "Table goes in the `params` of jl.Model"),
+        ({"reactions": [jl.Reaction("I[a] -> 0", 1, name="d[a]")]}, "Write name='d'"),
         ({"params": {"C[age, age]": "N[age]"}}, "could mean either"),
         ({"params": {"gamma[65+]": None}}, r"Unknown name 'gamma\[65\+\]'"),
         ({"reactions": [jl.Reaction("I[a] -> 0", 1, name="gamma")]}, "Rename the reaction"),
@@ -113,8 +140,30 @@ def test_mistakes_are_named(change, message):
         SIR.replace(**change)
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"params": {"N": np.ones((4, 3))}}, r"pass n=4 to sweep it\."),
+        ({"params": {"beta": np.ones(4)}}, r"pass n=4 to sweep it\."),
+        ({"initial": {"I": np.ones((4, 3))}, "n": 5}, "pass n=4 to sweep it, not n=5"),
+        ({"params": {"N": np.ones(4)}}, r"shape \(n, 3\) to sweep it"),
+        ({"params": {"beta": jl.Table([0], [1])}}, "Table goes in .* model.replace"),
+        ({"params": {"gamma": jl.Table([0], [1])}}, "Table goes in .* model.replace"),
+        ({"params": {"I": 1}}, "Set it in `initial`"),
+    ],
+)
+def test_mistakes_in_overrides_are_named(options, message):
+    with pytest.raises(jl.ModelError, match=message):
+        jl.simulate(SIR, [1], key=0, **options)
+
+
 def test_other_mistakes_are_named():
-    with pytest.raises(jl.ModelError, match=r"'C' has shape \(3,\).*\('n', 3, 3\)"):
+    with pytest.raises(jl.ModelError, match="5 is out of range: 'i' runs from 0 to 1"):
+        jl.Model([jl.Reaction("X[5] -> 0", 1)], {"X[i]": 1}, indices={"i": 2})
+    for law in ("rate", "propensity"):
+        with pytest.raises(jl.ModelError, match="Table goes in the `params`"):
+            jl.Reaction("X -> 0", **{law: jl.Table([0], [1])})
+    with pytest.raises(jl.ModelError, match=r"'C' has shape \(3,\).*\(50, 3, 3\) to sweep"):
         jl.simulate(SIR, [1], params={"C": np.ones(3)}, **RUN)
     for labels, message in [(["a", "a"], "twice"), (["a,b"], "Leave out commas"), (0, "number of")]:
         with pytest.raises(jl.ModelError, match=message):
@@ -199,10 +248,58 @@ def two_ages(reactions=(), initial=(), params=(), **options):
     return jl.Model(reactions, counts, dict(params), indices={"age": ["young", "old"]}, **options)
 
 
-@pytest.mark.parametrize("label", ["yung", "Old"])
+@pytest.mark.parametrize("label", ["yung", "yuong", "Old", "odl", "olf", "odl + 1"])
 def test_a_mistyped_label_is_not_a_variable(label):
     with pytest.raises(jl.ModelError, match=r"is not a label\. Did you mean"):
         two_ages([jl.Reaction(f"0 -> I[{label}]", 1)])
+
+
+def labelled(labels, equation, law):
+    reaction = jl.Reaction(equation, propensity=law)
+    params = {"k[group]": 1, "C[group, group]": 1}
+    return jl.Model([reaction], {"X[group]": 1}, params, indices={"group": labels})
+
+
+@pytest.mark.parametrize("variable", ["a", "i", "j", "age", "a2", "src", "group", "cell"])
+def test_ordinary_variables_are_not_slips(variable):
+    labels = ["I", "age1", "aged", "a21", "sec", "groups", "cell_1"]
+    assert len(labelled(labels, f"X[{variable}] -> 0", f"k[{variable}]").reactions) == 7
+    for law in (f"X[v] * X[{variable}]", f"C[v, {variable}]", f"k[{variable}] * X[{variable}]"):
+        assert len(labelled(labels, "X[v] -> 0", law).reactions) == 49
+    assert len(labelled(labels, "0 -> Y", f"k[{variable}]").reactions) == 7
+
+
+@pytest.mark.parametrize(
+    ("equation", "law", "message"),
+    [
+        ("X[y] -> 0", "k[oo] * X[y]", "'oo' is not a label. Did you mean 'o'"),
+        ("X[i] -> 0", "X[i] * X[oo]", "'oo' is not a label. Did you mean 'o'"),
+        ("X[i] -> 0", "k[j] * X[i]", r"nowhere else .* sum\(j"),
+        ("X[y] -> 0", "k[group]", r"nowhere else .* sum\(group"),
+        ("X[y] -> X[y + 1]", "1", "'y' is a label, and only a variable takes an offset"),
+        ("0 -> Y", "sum(y, X[y])", r"in 'X\[y\]', 'y' is a label"),
+    ],
+)
+def test_slips_between_labels_and_variables_are_refused(equation, law, message):
+    with pytest.raises(jl.ModelError, match=message):
+        labelled(["y", "o"], equation, law)
+
+
+def test_a_label_wins_over_a_variable_but_only_of_its_own_index():
+    assert len(labelled(["a", "b"], "X[a] -> 0", "k[a]").reactions) == 1
+    model = jl.Model([], {"X[strain]": 1}, {"k[age]": 2}, indices={"strain": ["a", "b"], "age": 3})
+    assert model.replace(params={"total": "sum(a, k[a])"}).params["total"] == 6
+    with pytest.raises(jl.ModelError, match=r"in 'X\[a\]', 'a' is a label"):
+        model.replace(params={"total": "sum(a, k[a] * X[a])"})
+
+
+def test_a_dict_gives_values_by_label():
+    rows = {"old": {"old": 4, "young": 3}, "young": [1, 2]}
+    model = two_ages(params={"k[age]": {"old": 2, "young": 1}, "C[age, age]": rows})
+    assert model.params["k"].tolist() == [1, 2] and model.params["C"].tolist() == [[1, 2], [3, 4]]
+    assert jl.Model([], {"X[i]": {1: 5, 0: 4}}, indices={"i": 2}).initial["X"].tolist() == [4, 5]
+    sol = jl.simulate(SIR, [0, 5], initial={"I": {"65+": range(50), "0-4": 1, "5-64": 2}}, **RUN)
+    assert sol["I"][7, 0].tolist() == [1, 2, 7]
 
 
 def test_a_repeated_index_means_the_whole_array():
