@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxleap.xla.arrays import rows_of
+
 Scalar = Float[Array, ""]
 
 _MAX_SCAN = 32
@@ -47,7 +49,7 @@ def locate(weights: Float[Array, " n"], target: Scalar) -> tuple[Int[Array, ""],
 
 
 def convenient_size(size: int) -> int:
-    """The next number of weights that a search needn't pad, which would copy them."""
+    """The next number of weights that a search cuts into whole blocks, which is faster."""
     return next(n for n in count(size) if n <= _MAX_SCAN or n % _block_width(n) == 0)
 
 
@@ -64,15 +66,21 @@ def _search(
         total = weights.sum()
         return *_scan(weights, aim(total)), total
     width = _block_width(size)
-    padded = jnp.pad(weights, (0, -size % width))
-    columns = (lax.slice(padded, (j,), padded.shape, (width,)) for j in range(width))
+    columns = (_column(weights, j, width) for j in range(width))
     block, left, total = _search(reduce(jnp.add, columns), aim)
     places = block * width + np.arange(width, dtype=np.int32)
-    row = weights.at[jnp.minimum(places, size - 1)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
+    row = rows_of(weights, jnp.minimum(places, size - 1))
     within, left = _scan(jnp.where(places < size, row, 0), left)
     return block * width + within, left, total
+
+
+def _column(weights: Float[Array, " n"], j: int, width: int) -> Float[Array, " blocks"]:
+    """Entry `j` of each block. The last may be short, and padding it would copy every weight."""
+    size = len(weights)
+    if size % width == 0:
+        return lax.slice(weights, (j,), (size,), (width,))
+    places = np.arange(0, size, width, dtype=np.int32) + j
+    return jnp.where(places < size, rows_of(weights, np.minimum(places, size - 1)), 0)
 
 
 def _scan(weights: Float[Array, " n"], target: Scalar) -> tuple[Int[Array, ""], Scalar]:

@@ -22,6 +22,7 @@ from jaxleap.xla import arrays as array_helpers
 from jaxleap.xla.cpu import ELEMENTWISE, write_at
 from jaxleap.xla.entries import by_entry
 from jaxleap.xla.fences import fence, fences_for
+from jaxleap.xla.functions import with_vector_powers
 from jaxleap.xla.jaxprs import (
     REDUCTIONS,
     Operation,
@@ -74,6 +75,7 @@ def batched(
     program, result = jax.make_jaxpr(function, return_shape=True)(*one_lane)
     lanes = jax.tree.leaves(like)[0].shape[-1]
     program = by_entry(prepared(program)) if how is Batching.BY_ENTRY else prepared(program)
+    program = with_vector_powers(program) if how is Batching.FENCED else program
     run = _Batched(program, lanes, how is Batching.FENCED, [None] * len(program.in_avals))
     return lambda *args: jax.tree.unflatten(jax.tree.structure(result), run(jax.tree.leaves(args)))
 

@@ -23,6 +23,8 @@ FREE = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "bitcast_conve
 _COSTLY = {"div", "rem", "sqrt", "rsqrt", "exp", "log", "pow", "tanh", "sin", "cos", "gather"}
 _GATHERS = {"gather", "dynamic_slice"}
 _OWN_KERNEL = {"dot_general", "scatter", "scatter-add", "scatter-max", "scan", "while", "cond"}
+_FROM_C_LIBRARY = {"pow", "log", "sin", "cos"}  # Called for one element at a time.
+_MAX_FUSED_PARTS = 8  # XLA stores the parts of a longer concatenation of its own accord.
 _STAGE = "jaxleap_stage"
 _WORTH_RECOMPUTING = 5  # Operations. Storing and loading a value costs about as much.
 
@@ -100,6 +102,7 @@ def fences_for(
     costly = _costly_among(_reused_values(operations, outputs), operations)
     fences: dict[Value, Fence] = dict.fromkeys(costly, fence)
     fences |= dict.fromkeys(indices | (costly & (results | _gathered_again(gathers))), stored)
+    fences |= dict.fromkeys(varying & _keeping_kernels_scalar(operations), stored)
     for operation in operations:
         value = operation.outputs[0]
         if operation.name == "name" and operation.params["name"] == _STAGE:
@@ -107,6 +110,15 @@ def fences_for(
         if operation.name == "select_n" and value in outputs and _gives_floats(operation):
             fences[value] = _fence_of_state if value in fences else without_masked_stores
     return fences
+
+
+def _keeping_kernels_scalar(operations: list[Operation]) -> set[Value]:
+    """The values that would keep LLVM from vectorising the kernel that reads them: what the C
+    library gives, and the costly parts of a concatenation, which XLA works out behind branches."""
+    joins = (o for o in operations if o.name in ("concatenate", "stack"))
+    parts = {part for join in joins if len(join.inputs) <= _MAX_FUSED_PARTS for part in join.inputs}
+    called = {o.outputs[0] for o in operations if o.name in _FROM_C_LIBRARY}
+    return called | _costly_among(parts, operations)
 
 
 def _gives_floats(operation: Operation) -> bool:

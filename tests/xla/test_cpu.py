@@ -8,6 +8,8 @@ from jax import lax
 
 from jaxleap.model.expressions.draws import is_draw
 from jaxleap.model.expressions.operations import OPERATIONS
+from jaxleap.model.expressions.syntax import parse
+from jaxleap.model.expressions.tree import evaluate_all
 from jaxleap.xla.cpu import (
     as_native_function,
     compiler_options,
@@ -15,6 +17,7 @@ from jaxleap.xla.cpu import (
     for_each_lane,
     in_fewer_lanes,
 )
+from jaxleap.xla.functions import rough_power
 from tests.xla.running import over_lanes
 
 
@@ -54,6 +57,35 @@ def test_a_user_s_arctangent_wherever_it_stands(dtype):
     x = np.linspace(-3, 3, 256, dtype=dtype)
     for found in in_a_block(ways, x):
         np.testing.assert_allclose(found, np.arctan(x), 1e-6)
+
+
+def test_a_rough_power_and_its_slope_are_nearly_exact():
+    bases = [0, 1e-300, 0.3, 1, 7, 2e15, -2, -0.5, np.inf, np.nan]
+    pairs = np.array(np.meshgrid(bases, [0, 1, 2, 3, -1, -2, 0.5, 4.1, -2.5, np.nan])).reshape(
+        2, -1
+    )
+
+    def with_slope(pair):
+        return jax.jvp(lambda x: rough_power(x, pair[1]), [pair[0]], [jnp.ones_like(pair[0])])
+
+    (x, y), (found, slope) = pairs, in_a_block(with_slope, pairs)
+    is_plain = (x > 0.1) & (x < np.inf) & (y == y)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, x**y, rtol=2e-13)
+        np.testing.assert_allclose(slope[is_plain], (y * x ** (y - 1))[is_plain], rtol=2e-13)
+    with jax.enable_x64(True):
+        assert " pow " not in str(
+            jax.make_jaxpr(lambda pairs: over_lanes(with_slope, pairs))(pairs)
+        )
+
+
+def test_a_power_that_is_rounded_or_compared_stays_exact():
+    laws = [parse("floor(X^n)"), parse("X^n >= 1000")]
+    found = in_a_block(
+        lambda x: evaluate_all(laws, {"X": x[0], "n": x[1]}, 0 * x[0], jnp),
+        np.array([np.arange(1.0, 65), np.full(64, 3.0)]),
+    )
+    np.testing.assert_array_equal(found, [np.arange(1, 65) ** 3, np.arange(1, 65) >= 10])
 
 
 FOLDED = {
