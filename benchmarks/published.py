@@ -107,9 +107,9 @@ def _firing_seconds(cache):
     return timing.wall / steps(solution).sum()
 
 
-def _cost(row, limit):
+def _cost(row, paths, limit):
     def give_up(*_):
-        raise TimeoutError(f"over {limit / PATHS / firing:.1e} firings")
+        raise TimeoutError(f"over {limit / paths / firing:.1e} firings")
 
     model = row.load()
     if not row.is_long:
@@ -119,7 +119,7 @@ def _cost(row, limit):
     firing = _firing_seconds(row.path.parent / "cache")  # Now, as a machine's speed drifts.
     signal.signal(signal.SIGALRM, give_up)
     signal.alarm(limit)
-    solutions, seconds = _sample(model, row.ts, 0.4, method=Switchable())
+    solutions, seconds = _sample(model, row.ts, 0.4, paths, method=Switchable())
     signal.alarm(0)
     last = solutions[-1]
     failures = sorted({jl.Status(int(s)).name.lower() for s in last.status if s})
@@ -167,7 +167,7 @@ def measure_costs(rows, options):
         outcome = ", ".join(cost.failures) or verdict(cost.firings <= TARGET)
         return [name, f"{rows[name].firings:.1e}", *work, f"{cost.firings:.1e}", explicit, outcome]
 
-    arguments = {name: [row, options.run_limit] for name, row in rows.items()}
+    arguments = {name: [row, options.paths, options.run_limit] for name, row in rows.items()}
     costs = _each(_cost, arguments, options.limit)
     header = ["Model", "Firings", "Leaps", "Exact steps", "Time a path", "In dimer firings"]
     lines = [line(*item) for item in costs.items()]
@@ -245,7 +245,8 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--only", default="", help="a pattern that a model's name must contain")
     parser.add_argument("--limit", type=float, default=300, help="seconds for each measurement")
-    parser.add_argument("--run-limit", type=int, default=25, help="the same, for 64 timed paths")
+    parser.add_argument("--paths", type=int, default=256, help="that are timed, at least")
+    parser.add_argument("--run-limit", type=int, default=60, help="seconds for those paths")
     parser.add_argument("--firings", type=float, default=1e6, help="of an exact path, at most")
     parser.add_argument("--seconds", type=float, default=20, help="for each exact sample")
     options = parser.parse_args()

@@ -127,6 +127,7 @@ class Scheduler:
         """Run to the end, or for about `budget` exact steps' time, or until `tier` is too low."""
 
         def goes_on(turn: _Turn) -> Array:
+            # While any trajectory is parked, some lane is busy or another trajectory can start.
             has_work = (turn.batch.started < self._ensemble.size) | turn.batch.lanes.busy.any()
             return has_work & (turn.budget > 0)
 

@@ -299,8 +299,8 @@ def _empty(program: Compiled, table: jax.Array | None, programs: Programs) -> Pa
 
 
 def _with_slots_of(program: Compiled, paused: Paused) -> Paused:
-    """A higher tier has more kinds of step to park trajectories by. A narrow program parks none,
-    but a batch narrows when few lanes are busy, and by then none is parked."""
+    """A higher tier has more kinds of step to park trajectories by. A narrow program has too
+    few lanes to park any, but a batch narrows only once lanes are idle, and so none is parked."""
     like = program.args_info[0][1].parked
     if like is None or paused.parked is None:
         return paused._replace(parked=jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like))
