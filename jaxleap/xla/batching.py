@@ -67,7 +67,7 @@ def batched(
     def prepared(program: ClosedJaxpr) -> ClosedJaxpr:
         if check is not None:
             check(program)
-        return with_sound_arctangents(program)
+        return with_vector_powers(with_sound_arctangents(program))
 
     if how is Batching.VMAP:
         return jax.vmap(transformed(function, prepared), -1, -1)
@@ -75,7 +75,6 @@ def batched(
     program, result = jax.make_jaxpr(function, return_shape=True)(*one_lane)
     lanes = jax.tree.leaves(like)[0].shape[-1]
     program = by_entry(prepared(program)) if how is Batching.BY_ENTRY else prepared(program)
-    program = with_vector_powers(program) if how is Batching.FENCED else program
     run = _Batched(program, lanes, how is Batching.FENCED, [None] * len(program.in_avals))
     return lambda *args: jax.tree.unflatten(jax.tree.structure(result), run(jax.tree.leaves(args)))
 
