@@ -370,7 +370,7 @@ def _read_overrides(
         if found[name].shape not in ((), (n,)):
             raise ModelError(
                 f"{name!r} in `{argument}` has shape {found[name].shape}. Give one number, or "
-                f"{_how_to_sweep(found[name].shape, (), n)}."
+                f"one for each trajectory: {_how_to_sweep(found[name].shape, (), n)}."
             )
     return found
 
