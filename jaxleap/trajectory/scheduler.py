@@ -107,7 +107,7 @@ class Scheduler:
     @property
     def _may_park(self) -> bool:
         layout = self._layout
-        are_many = self._ensemble.capacity >= 2 * layout.lanes and layout.lanes >= _FEW_LANES
+        are_many = self._ensemble.capacity >= 2 * layout.lanes and layout.lanes > _FEW_LANES
         return layout.on_cpu and are_many and len(self._parked_by) > 1
 
     def empty(self, saves: Table) -> Batch:

@@ -142,3 +142,6 @@ def test_stragglers_move_to_a_narrower_block_unchanged(monkeypatch):
     monkeypatch.setattr(Programs, "get", lambda *args: widths.append(args[1]) or get(*args))
     np.testing.assert_array_equal(run(n=200, params={"b": births, "d": 1}).xs, expected.xs)
     assert min(widths) < max(widths)
+    few = run(n=10, params={"b": births[:10], "d": 1})
+    np.testing.assert_array_equal(few.xs, expected.xs[:10])
+    assert widths[-1] == 16

@@ -42,6 +42,7 @@ _FIRST_TURN = 2**20  # Lanes times reactions times steps, before anything has be
 # Once few lanes are busy, a batch this many times narrower takes over. It has to be compiled, so
 # only after they have straggled for about as long as that takes, by tier.
 _NARROWING, _STRAGGLING_SECONDS = 16, (3.0, 10.0, 25.0)
+_LESS_NARROWING = 4  # For a chunk that fits so narrow a batch from its start, but no narrower.
 # A start with so many molecules is likely to need leaps, unless the network has more reactions.
 _LEAPING_COUNT, _LEAPING_REACTIONS = 10_000, 128
 _GROWTH, _MOST_GROWN = 8, 2**16  # Of the room for delayed firings.
@@ -183,8 +184,8 @@ def _run_chunk(
     with jax.enable_x64(True):
         pace = Pace(request, ensemble, warned)
         inputs = jax.device_put(inputs, chunk.device)
-        run = _Run(programs, inputs, bar, pace)
-        paused = run.to_the_end(n, _first_tier(ensemble), _pop(spare), abandoned)
+        run = _Run(programs, inputs, n, bar, pace)
+        paused = run.to_the_end(_first_tier(ensemble), _pop(spare), abandoned)
     found = jax.tree.unflatten(structure, inputs), paused.saves, paused.outcomes
     kept = keep(
         Finished(request, chunk.rows, chunk.longest, sizes.layout.columns, ensemble, *found)
@@ -241,17 +242,20 @@ class _Run:
         self,
         programs: Programs,
         inputs: list[jax.Array],
+        n: int,
         bar: Progress,
         pace: Pace,
     ) -> None:
         self._programs, self._inputs, self._bar, self._pace = programs, inputs, bar, pace
-        self._wide = programs.sizes.layout.lanes
-        self._narrow = max(self._wide // _NARROWING, 1)
+        self._n, self._wide = n, programs.sizes.layout.lanes
+        least, more = max(self._wide // _NARROWING, 1), self._wide // _LESS_NARROWING
+        self._narrow = more if least < n <= more else least
 
     def to_the_end(
-        self, n: int, tier: int, table: jax.Array | None, abandoned: threading.Event | None
+        self, tier: int, table: jax.Array | None, abandoned: threading.Event | None
     ) -> Paused:
-        programs, track, lanes = self._programs, self._bar.tracker(), self._lanes_for(n, tier)
+        programs, track, n = self._programs, self._bar.tracker(), self._n
+        lanes = self._lanes_for(n, tier)
         tier, program = programs.get(lanes, tier, self._bar.compiling)
         paused, report = (
             _empty(program, table, programs),
