@@ -71,7 +71,7 @@ def test_leaps_at_constant_propensity_end_at_zero(method):
 
 
 @every_method
-@pytest.mark.parametrize("start", [9, 2001])
+@pytest.mark.parametrize("start", [9, pytest.param(2001, marks=pytest.mark.slow)])
 def test_last_molecule_cannot_pair(method, start):
     solution = simulate(method, [100], {"X": start}, {"square": 1}, n=128)
     assert (solution["X"] == 1).all() and (solution["Y"] == start // 2).all()

@@ -163,6 +163,7 @@ def test_the_room_for_exact_firings_grows_or_says_that_it_is_full():
     assert abs(grown["X"][-1, -1] / (2000 * 7.5) - 1) < 0.04
 
 
+@pytest.mark.slow
 def test_a_million_in_flight_take_no_more_memory_than_a_thousand():
     def size(r):
         state = jl.simulate(LINE, TIMES[:1], key=0, n=4, params={"r": r}).state
