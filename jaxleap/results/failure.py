@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxleap.model.build import NOTHING
 from jaxleap.model.network import Network
 from jaxleap.trajectory.status import Status
 
@@ -58,10 +59,12 @@ def cause(status: int, network: Network | None = None, index: int = -1) -> str:
     if network is not None and index >= 0:
         if status == Status.INVALID_PROPENSITY:
             reaction = network.channels[index].label
-        elif status == Status.STEP_LIMIT:
+        elif status == Status.STEP_LIMIT and network.channels[index].name != NOTHING.name:
             busy = f", with {network.channels[index].label} firing fastest"
         elif status == Status.COUNT_OUT_OF_RANGE:
             species = repr(network.species[index])
+    if network is not None and network.odes:
+        busy += " (the steps of its ODEs count too)"
     return _CAUSES[Status(status)].format(reaction=reaction, species=species, busy=busy)
 
 

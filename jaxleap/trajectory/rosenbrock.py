@@ -5,6 +5,7 @@ Equations II (1996), section VI.4. It has no inner iteration, so every trajector
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -89,6 +90,7 @@ class Linearised(NamedTuple):
     jacobian: Matrix
     solver: Matrix  # The inverse of 1 / (GAMMA h) - jacobian.
     negligible: Vector  # The absolute tolerances.
+    resolution: Scalar  # Of the time.
 
     @property
     def diagonal(self) -> Vector:
@@ -108,7 +110,8 @@ def absolute_tolerances(initial: Vector) -> Vector:
 
 
 def linearise(f: Slope, y: Vector, h: Scalar, resolution: Scalar, negligible: Vector) -> Linearised:
-    """By differences, which stay finite where a derivative doesn't, as for `sqrt` at 0."""
+    """By differences, which stay finite where a derivative doesn't, as for `sqrt` at 0. In time a
+    difference is the second choice: its noise keeps a stiff variable from getting through zero."""
     n, root = len(y), float(np.finfo(y.dtype).eps) ** 0.5
     nudges = root * jnp.maximum(abs(y), _LEAST_NUDGED * negligible)
     later = jnp.minimum(jnp.sqrt(resolution) * jnp.sqrt(h), h / 2)
@@ -117,9 +120,10 @@ def linearise(f: Slope, y: Vector, h: Scalar, resolution: Scalar, negligible: Ve
     steps = jnp.concatenate([nudges, later[None]])
     derivatives = (slopes[:, :-1] - slopes[:, -1:]) / steps
     derivatives = jnp.where(jnp.isfinite(derivatives), derivatives, 0)
-    jacobian = derivatives[:, :n]
+    _, exact = jax.jvp(partial(f, y), (jnp.zeros_like(h),), (jnp.ones_like(h),))
+    jacobian, by_time = derivatives[:, :n], jnp.where(jnp.isfinite(exact), exact, derivatives[:, n])
     solver = _inverse(np.eye(n, dtype=y.dtype) - (GAMMA * h) * jacobian) * (GAMMA * h)
-    return Linearised(slopes[:, -1], derivatives[:, n], jacobian, solver, negligible)
+    return Linearised(slopes[:, -1], by_time, jacobian, solver, negligible, resolution)
 
 
 def attempt(f: Slope, y: Vector, h: Scalar, local: Linearised) -> Attempt:
@@ -156,11 +160,12 @@ def attempt(f: Slope, y: Vector, h: Scalar, local: Linearised) -> Attempt:
 
 
 def _tolerance(start: Vector, end: Vector, h: Scalar, local: Linearised) -> Vector:
-    """It allows for the rounding error in a slope whose terms cancel."""
+    """It allows for the rounding error in a slope, from terms that cancel and from the time."""
     eps = float(np.finfo(start.dtype).eps)
-    terms = h * times(abs(local.jacobian), abs(start)) / (1 + h * abs(local.diagonal))
+    noise = 100 * eps * times(abs(local.jacobian), abs(start))
+    noise += local.resolution * abs(local.by_time)
     relative = max(RELATIVE_TOLERANCE, 200 * eps) * jnp.maximum(abs(start), abs(end))
-    return relative + 100 * eps * terms + local.negligible
+    return relative + h * noise / (1 + h * abs(local.diagonal)) + local.negligible
 
 
 def _lowest(cubic: Cubic, h: Scalar) -> Vector:

@@ -60,6 +60,26 @@ def test_stiff_equations_pulses_and_jumps():
     assert not sol["root"].any() and sol.xs.shape == (4, 0)
 
 
+@slow
+@pytest.mark.parametrize(
+    ("dtype", "rate", "error"), [("float64", 1e8, 1e-6), ("float32", 100, 2e-4)]
+)
+def test_a_stiff_variable_follows_a_signal_through_zero(dtype, rate, error):
+    model = jl.Model([], {}, {"y": 0, "w": 1}, odes={"y": f"-{rate} * (y - sin(t / w))"})
+    ts, w = np.linspace(100, 1000, 50), np.linspace(30, 130, 32)
+    sol = jl.simulate(model, ts, key=0, n=32, params={"w": w}, dtype=dtype, max_steps=20_000)
+    np.testing.assert_allclose(sol["y"], np.sin((ts - 1 / rate) / w[:, None]), atol=error)
+
+
+@slow
+def test_the_step_limit_is_blamed_on_the_odes_where_nothing_fires():
+    spring = jl.Model([], {}, {"x": 1, "v": 0}, odes={"x": "v", "v": "-x"})
+    with pytest.raises(jl.SimulationError, match=r"step limit \(the steps of its ODEs count too"):
+        jl.simulate(spring, [1e9], key=0, max_steps=100)
+    with pytest.raises(UserWarning, match="No reaction is firing: ODEs"):
+        jl.simulate(spring, [1e9], key=0, max_steps=10**6)
+
+
 def check_integral(method, rate, n):
     """Of a stationary count, of a pure birth, and of a gene that is on or off."""
     reactions = [jl.Reaction("0 <-> X", ("r", 1)), jl.Reaction("0 -> B", "r")]

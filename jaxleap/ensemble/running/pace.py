@@ -54,10 +54,13 @@ class Pace:
         own = jax.tree.map(lambda array: array[row], self._ensemble.each)
         rates = np.asarray(jax.jit(last_rates)(self._ensemble.problem(own), slowest))
         faster = "use the default method" if request.method.exact else "slow those reactions down"
+        advice = "No reaction is firing: ODEs or events take them. Raise max_steps, or end sooner."
+        if np.nansum(rates) > 0:
+            blamed = busiest(request.model._network, rates)
+            advice = f"Most firings are of {blamed}. Raise max_steps, end sooner, or {faster}."
         warnings.warn(
             f"This run is headed for the step limit. A trajectory has taken {report.steps:,.0f} "
             f"steps for {100 * report.share:.2g}% of its time, and so will need {needed:.1e}, "
-            f"but max_steps is {request.stated_max_steps:,}. Most firings are of "
-            f"{busiest(request.model._network, rates)}. Raise max_steps, end sooner, or {faster}.",
+            f"but max_steps is {request.stated_max_steps:,}. {advice}",
             stacklevel=2,
         )
