@@ -246,7 +246,7 @@ def main():
     parser.add_argument("--only", default="", help="a pattern that a model's name must contain")
     parser.add_argument("--limit", type=float, default=300, help="seconds for each measurement")
     parser.add_argument("--paths", type=int, default=256, help="that are timed, at least")
-    parser.add_argument("--run-limit", type=int, default=60, help="seconds for those paths")
+    parser.add_argument("--run-limit", type=int, default=100, help="seconds for those paths")
     parser.add_argument("--firings", type=float, default=1e6, help="of an exact path, at most")
     parser.add_argument("--seconds", type=float, default=20, help="for each exact sample")
     options = parser.parse_args()
