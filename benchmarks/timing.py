@@ -28,8 +28,9 @@ def timed(call, *args):
     return Timing(time.perf_counter() - wall, _cpu_seconds() - cpu), result
 
 
-def timed_warm(call, *args):
-    """The same, but again if it compiled, as a run does when it first wants a kind of leap."""
+def timed_warm(call, *args, retries=3):
+    """The same, but again for as long as it compiles, as a run does when it first wants a kind of
+    leap or a narrower program."""
     compiled = []
 
     def listen(event, *_, **__):
@@ -40,7 +41,7 @@ def timed_warm(call, *args):
         found = timed(call, *args)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    return timed(call, *args) if any(compiled) else found
+    return timed_warm(call, *args, retries=retries - 1) if any(compiled) and retries else found
 
 
 def median(timings):

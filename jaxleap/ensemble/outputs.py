@@ -143,13 +143,16 @@ def last_rates(problem: Problem, end: Outcome) -> Rates:
 
 
 def _blame(problem: Problem, end: Outcome) -> Int[Array, ""]:
-    """The species that is out of range, or else the reaction that is invalid or the busiest."""
+    """The species that is out of range, or else the reaction that is invalid or the busiest.
+    It is -1 where steps ran out while no reaction could fire."""
     rates = last_rates(problem, end)
     suspects = jnp.where(jnp.isfinite(rates), rates, jnp.inf), jnp.where(end.x >= 0, end.x, jnp.inf)
     # `argmax` is lowered after the 64-bit scope has closed, and then warns.
     reaction, species = (
         jnp.where(s == s.max(), np.arange(len(s), dtype=np.int32), len(s)).min() for s in suspects
     )
+    is_idle = (end.status == int(Status.STEP_LIMIT)) & (rates == 0).all()
+    reaction = jnp.where(is_idle, -1, reaction)
     return jnp.where(end.status == int(Status.COUNT_OUT_OF_RANGE), species, reaction)
 
 

@@ -18,7 +18,7 @@ from jaxleap.methods.implicit.trial import (
     may_leap_implicitly,
 )
 from jaxleap.methods.implicit_leap import Prices, as_implicit, implicit_step, rounding_mode
-from jaxleap.methods.leaping import LEAPING, Choice, LeapState, next_phase
+from jaxleap.methods.leaping import EXACT_ON_PATHS, LEAPING, Choice, LeapState, next_phase
 from jaxleap.methods.now import Flag, Now, Step
 from jaxleap.methods.post_leap import PathMethod
 from jaxleap.methods.protocol import Mode
@@ -47,6 +47,9 @@ _SLACK = 3.0  # In the post-leap check, once the stored paths are nearly full.
 # Of an exact step within an implicit leap, in plain ones. A batch waits for its longest lead.
 _TURN_COST = 16
 _EXACT_STEPS = 512
+# An exact step on stored paths draws for every reaction, as a leap does. So a leap costs only so
+# many of those, however large the network is.
+_COST_BESIDE_EXACT_ON_PATHS = 16.0
 
 
 class Plan(NamedTuple):
@@ -116,8 +119,8 @@ class AutoLeap(PathMethod):
 
         shrink = jnp.where(free_slots.min() > 2 * _SLOTS_PER_LEAP, 0.5, 0.125) * tau / plan.tau
         share = jnp.where(accept, jnp.minimum(2 * state.tau, 1), state.tau * shrink)
-        should_leap = self._gain(now, plan, plan.tau * share / state.tau) >= 0.5
         has_future = ~accept | (free_slots < self.capacity).any()
+        should_leap = self._gain(now, plan, plan.tau * share / state.tau, has_future) >= 0.5
         trial = state.trial and state.trial.leaped(_leap_cost(sensitivity.network))
         trial, is_implicit = _considered(trial, now, plan)
         state = self._disturbed(state._replace(tau=share, paths=paths, trial=trial))
@@ -164,10 +167,11 @@ class AutoLeap(PathMethod):
     def _relaxation_share(self) -> Scalar:
         return jnp.minimum(_RELAXATION_PER_EPS * self.eps, _MAX_RELAXATION)
 
-    def _gain(self, now: Now, plan: Plan, tau: Scalar) -> Scalar:
+    def _gain(self, now: Now, plan: Plan, tau: Scalar, has_future: Flag) -> Scalar:
         """The firings in a leap, over the exact steps that could be taken in the same time."""
         cost = _cost_beside_exact(now._kinetics.network)
-        return plan.firings_rate / (1 / tau + plan.critical_rate) / cost
+        firings = plan.firings_rate / (1 / tau + plan.critical_rate)
+        return firings * jnp.where(has_future, 1 / min(cost, _COST_BESIDE_EXACT_ON_PATHS), 1 / cost)
 
     def _choose_tau(self, now: Now, state: LeapState) -> Choice:
         plan = self._plan(Sensitivity(now), 1.0)
@@ -177,7 +181,8 @@ class AutoLeap(PathMethod):
         steps = jnp.clip(now._stream.step // 8, shortest, 16 * shortest)
         trial, is_implicit = _considered(state.trial and state.trial.looked(now), now, plan)
         state = state._replace(tau=jnp.ones_like(state.tau), trial=trial)
-        return Choice(self._gain(now, plan, plan.tau) >= 1, state, steps, is_implicit)
+        gain = self._gain(now, plan, plan.tau, state.phase == EXACT_ON_PATHS)
+        return Choice(gain >= 1, state, steps, is_implicit)
 
     def _cost_without_implicit(self, now: Now, attempt: Attempt) -> Scalar:
         """Of a unit of time, by exact steps or explicit leaps."""

@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxleap.model.build import NOTHING
 from jaxleap.model.network import Network
 from jaxleap.trajectory.status import Status
 
@@ -59,7 +58,7 @@ def cause(status: int, network: Network | None = None, index: int = -1) -> str:
     if network is not None and index >= 0:
         if status == Status.INVALID_PROPENSITY:
             reaction = network.channels[index].label
-        elif status == Status.STEP_LIMIT and network.channels[index].name != NOTHING.name:
+        elif status == Status.STEP_LIMIT:
             busy = f", with {network.channels[index].label} firing fastest"
         elif status == Status.COUNT_OUT_OF_RANGE:
             species = repr(network.species[index])

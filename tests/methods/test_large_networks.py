@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxleap as jl
 from jaxleap.methods.grouped import groups_of
+from tests.support.statistics import assert_follows
 
 PAIRS = 40
 
@@ -70,3 +72,15 @@ def test_the_default_method_mixes_leaps_with_exact_steps():
     assert all((solution[f"A{i}"] + solution[f"B{i}"] == 5).all() for i in range(1, PAIRS))
     share = 0.44 / 1.44 * -np.expm1(-0.8 * 1.44)
     assert abs(solution["B1"].mean() - 5 * share) < 5 * np.sqrt(5 * share * (1 - share) / 1000)
+
+
+@pytest.mark.slow
+def test_leaps_go_on_after_a_rejection_in_a_large_network():
+    """Among so many small counts, some count often fails the check. Exact steps on the stored paths
+    would then each cost a good part of a leap."""
+    pools = [jl.Reaction("0 -> X[i]", 100), jl.Reaction("X[i] -> 0", 1)]
+    model = jl.Model(pools, {"X[pool]": "poisson(100)"}, indices={"pool": 200})
+    solution = jl.simulate(model, [3], key=0, n=64)
+    assert solution.stats.rejected.mean() > 10
+    assert solution.stats.exact.mean() < 0.01 * 200 * 200 * 3
+    assert_follows(solution["X"], stats.poisson(100))

@@ -73,7 +73,8 @@ def test_a_stiff_variable_follows_a_signal_through_zero(dtype, rate, error):
 
 @slow
 def test_the_step_limit_is_blamed_on_the_odes_where_nothing_fires():
-    spring = jl.Model([], {}, {"x": 1, "v": 0}, odes={"x": "v", "v": "-x"})
+    idle = [jl.Reaction("A -> 0", 1)]
+    spring = jl.Model(idle, {"A": 0}, {"x": 1, "v": 0}, odes={"x": "v", "v": "-x"})
     with pytest.raises(jl.SimulationError, match=r"step limit \(the steps of its ODEs count too"):
         jl.simulate(spring, [1e9], key=0, max_steps=100)
     with pytest.raises(UserWarning, match="No reaction is firing: ODEs"):
