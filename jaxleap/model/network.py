@@ -1,18 +1,17 @@
 """The structure of a model, without its numbers. Compiled programs are cached by it."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxleap.model.arrays import Arrays
 from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.together import Place
 from jaxleap.model.expressions.tree import Expr, draws_in, evaluate, symbols, uses_time
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.reaction import Channel, Law
@@ -74,6 +73,12 @@ class Network:
         return index_of(self.parameters + self.hidden)
 
     @cached_property
+    def places(self) -> dict[str, Place]:
+        """Each name's entry in the counts, which are vector 0, or in the parameters, vector 1."""
+        species = {name: Place(0, i) for name, i in self.species_index.items()}
+        return species | {name: Place(1, i) for name, i in self.parameter_index.items()}
+
+    @cached_property
     def general(self) -> tuple[int, ...]:
         """The channels that are not mass action."""
         return tuple(k for k, channel in enumerate(self.channels) if channel.rate is None)
@@ -128,17 +133,6 @@ class Network:
         """Some of the counts `x` and the parameters `values`, by name."""
         species, parameters = self.species_index, self.parameter_index
         return {n: x[species[n]] if n in species else values[parameters[n]] for n in names}
-
-    def with_named(self, new: Mapping[str, Array], x: Array, values: Array) -> tuple[Array, Array]:
-        """The counts and the parameters, with some of them changed by name."""
-        for name, value in new.items():
-            if name in self.species_index:
-                x = jnp.where(np.arange(len(x)) == self.species_index[name], value, x)
-            else:
-                values = jnp.where(
-                    np.arange(len(values)) == self.parameter_index[name], value, values
-                )
-        return x, values
 
     def value_of(
         self, expression: Expr, x: Array | None, values: Array, t: ArrayLike, xp: ModuleType

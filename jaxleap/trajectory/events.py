@@ -6,6 +6,7 @@ A delayed event's executions wait in a queue for their times.
 """
 
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,11 +18,13 @@ from jaxleap.model.dynamics.conditions import Truths, conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.triggers import has_scheduled_events, idle_events
 from jaxleap.model.event import ParsedEvent
-from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, evaluate, nodes, symbols
+from jaxleap.model.expressions.alike import evaluate_each
+from jaxleap.model.expressions.together import Place, taken
+from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, nodes, symbols
 from jaxleap.model.network import Network
-from jaxleap.model.values import is_count
 from jaxleap.random.choice import choose
 from jaxleap.trajectory import continuous
+from jaxleap.trajectory.assigning import assigned, inputs_of, values_of
 from jaxleap.trajectory.problem import Problem, max_count
 from jaxleap.trajectory.state import (
     EventState,
@@ -39,11 +42,11 @@ _MIN_QUEUE_DEPTH = 16  # For an event that others can trigger again while it wai
 
 
 class _Assignments(NamedTuple):
-    """An event's new values by name. In them, the symbol `#i` stands for `captured[i]`, as it was
-    when the event was triggered."""
+    """An event's new values, in order. They read the `captured` parts by name, as those were when
+    the event was triggered."""
 
-    values: dict[str, Expr]
-    captured: list[Expr]
+    values: list[Expr]
+    captured: dict[str, Expr]
     queue_depth: int  # If it has no delay.
 
 
@@ -138,7 +141,7 @@ def _next_ticks(problem: Problem, now: Now) -> Float[Array, " events"] | None:
     last digits early, so that a save at 0.3 sees the third tick of 0.1."""
     if problem.origin is None:
         return None
-    periods = jnp.stack(_evaluate([e.every or Number(np.inf) for e in problem.network.events], now))
+    periods = values_of(now, [event.every or Number(np.inf) for event in problem.network.events])
     is_exact = (periods * 1024 % 1 == 0) & (problem.origin * 1024 % 1 == 0)
     eps = float(np.finfo(now.t.dtype).eps)
     nearest = jnp.maximum(jnp.round((now.t - problem.origin) / periods), 1)
@@ -152,22 +155,32 @@ def _next_ticks(problem: Problem, now: Now) -> Float[Array, " events"] | None:
 def _enqueue(events: EventState, now: Now, status: Int[Array, ""]) -> tuple[EventState, Array]:
     """Add an execution for each event that was triggered. The status says if one can't be."""
     queues, network = list(events.queues), now._kinetics.network
-    for i, (event, plan) in enumerate(zip(network.events, _assignments(network), strict=True)):
+    for i, (event, row) in enumerate(zip(network.events, _new_rows(now), strict=True)):
         if (queue := queues[i]) is None:
             continue
-        row, places = _evaluate(plan.captured, now), np.arange(len(queue), dtype=np.int32)
-        place, later = events.pending[i], queue
+        places, place, later = np.arange(len(queue), dtype=np.int32), events.pending[i], queue
         if event.delay:
-            (delay,) = _evaluate([event.delay], now)
-            row, later = [now.t + delay, *row], jnp.roll(queue, 1, axis=0)
+            delay, later = row[0], jnp.roll(queue, 1, axis=0)
+            row = jnp.concatenate([now.t + row[:1], row[1:]])
             place = ((places < place) & (queue[:, 0] <= row[0])).sum(dtype=np.int32)
             is_valid = (delay >= 0) | ~events.triggered[i]
             status = jnp.where(is_valid, status, np.int32(Status.INVALID_DELAY))
-        moved = jnp.where((places == place)[:, None], jnp.stack(row), later)
+        moved = jnp.where((places == place)[:, None], row, later)
         queues[i] = jnp.where(((places >= place) & events.triggered[i])[:, None], moved, queue)
         is_full = events.triggered[i] & (events.pending[i] >= len(queue))
         status = jnp.where(is_full, np.int32(Status.QUEUE_FULL), status)
     return events._replace(pending=events.pending + events.triggered, queues=tuple(queues)), status
+
+
+def _new_rows(now: Now) -> list[Float[Array, " width"]]:
+    """For each event, its delay if it has one, and then the values that it captures."""
+    listed, plans = now._kinetics.network.events, _assignments(now._kinetics.network)
+    rows = [
+        [*filter(None, [event.delay]), *plan.captured.values()]
+        for event, plan in zip(listed, plans, strict=True)
+    ]
+    found = values_of(now, [e for row in rows for e in row]) if any(rows) else now.x[:0]
+    return [found[a:b] for a, b in pairwise(accumulate(map(len, rows), initial=0))]
 
 
 def _times(network: Network, events: EventState) -> Float[Array, " events"]:
@@ -205,7 +218,7 @@ def _choose(events: EventState, now: Now) -> tuple[Truths, Int[Array, ""]]:
     ranked = np.array([event.priority is not None for event in listed])
     if not ranked.any():
         return chosen, turn
-    priorities = jnp.stack(_evaluate([event.priority or Number(0.0) for event in listed], now))
+    priorities = values_of(now, [event.priority or Number(0.0) for event in listed])
     contends = waiting & ranked & ~jnp.isnan(priorities)
     highest = contends & (priorities == jnp.where(contends, priorities, -jnp.inf).max())
     winner, ties = choose(highest.astype(now.x.dtype), now.uniform())
@@ -213,22 +226,20 @@ def _choose(events: EventState, now: Now) -> tuple[Truths, Int[Array, ""]]:
 
 
 def _assign(events: EventState, chosen: Truths, now: Now) -> tuple[Counts, Float[Array, " values"]]:
-    network, values = now._kinetics.network, now._kinetics.values
-    read = symbols(*(value for event in network.events for _, value in event.assignments))
-    scope = network.named(read, now.x, values)
-    new: dict[str, Scalar] = {}
-    for i, (plan, queue) in enumerate(zip(_assignments(network), events.queues, strict=True)):
-        row = [] if queue is None else list(queue[0])[bool(network.events[i].delay) :]
-        captured = {f"#{j}": value for j, value in enumerate(row)}
-        for (name, stated), expression in zip(
-            network.events[i].assignments, plan.values.values(), strict=True
-        ):
-            value = evaluate(expression, scope | captured, now.t, jnp, True, now.uniform)
-            if name in network.species_index:
-                value = as_count(value, computed=isinstance(stated, Call))
-            old = new.get(name, network.named([name], now.x, values)[name])
-            new[name] = jnp.where(chosen[i], value, old)
-    return network.with_named(new, now.x, values)
+    network, inputs = now._kinetics.network, inputs_of(now)
+    plans, stated = _assignments(network), [a for e in network.events for a in e.assignments]
+    if not stated:
+        return now.x, now._kinetics.values
+    if names := [name for plan in plans for name in plan.captured]:
+        queues = zip(network.events, events.queues, strict=True)
+        rows = [queue[0, bool(event.delay) :] for event, queue in queues if queue is not None]
+        inputs = inputs._replace(
+            places={**inputs.places, **{name: Place(2, i) for i, name in enumerate(names)}},
+            vectors=(*inputs.vectors, jnp.concatenate(rows)),
+        )
+    new = evaluate_each([value for plan in plans for value in plan.values], inputs)
+    owners = np.repeat(np.arange(len(plans)), [len(plan.values) for plan in plans])
+    return assigned(stated, new, taken(chosen, owners, jnp), inputs)
 
 
 def _still_pending(network: Network, events: EventState, pending: Array) -> Int[Array, " events"]:
@@ -253,28 +264,18 @@ def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) 
     )
 
 
-def _evaluate(expressions: list[Expr], now: Now) -> list[Scalar]:
-    scope = now._kinetics.network.named(symbols(*expressions), now.x, now._kinetics.values)
-    return [evaluate(e, scope, now.t, jnp, True, now.uniform) for e in expressions]
-
-
-def as_count(value: Scalar, computed: bool = True) -> Scalar:
-    """The whole number, or NaN. Arithmetic may have rounded one just past the limit onto it."""
-    doubtful = computed & (value == max_count(value.dtype))
-    return jnp.where(is_count(value, jnp) & ~doubtful, abs(jnp.round(value)), jnp.nan)
-
-
 @lru_cache(maxsize=32)
 def _assignments(network: Network) -> list[_Assignments]:
-    return [_split(event, network.events) for event in network.events]
+    return [_split(i, network.events) for i in range(len(network.events))]
 
 
-def _split(event: ParsedEvent, events: tuple[ParsedEvent, ...]) -> _Assignments:
+def _split(number: int, events: tuple[ParsedEvent, ...]) -> _Assignments:
     """Set aside the parts that must be read at the trigger, since another event may change them."""
+    event = events[number]
     others = [{name for name, _ in other.assignments} for other in events if other is not event]
     disturbers = sum(not targets.isdisjoint(symbols(event.when)) for targets in others)
     changing = set().union(*others, dict(event.assignments) if disturbers else ())
-    captured: list[Expr] = []
+    captured: dict[str, Expr] = {}
 
     def capture(node: Expr) -> Expr:
         may_change = event.delay or not changing.isdisjoint(symbols(node))
@@ -286,10 +287,11 @@ def _split(event: ParsedEvent, events: tuple[ParsedEvent, ...]) -> _Assignments:
             return node
         if isinstance(node, Call) and any(map(_is_late, nodes(node))):
             return Call(node.op, tuple(map(capture, node.args)))
-        captured.append(node)
-        return Symbol(f"#{len(captured) - 1}")
+        name = f"#{number}.{len(captured)}"
+        captured[name] = node
+        return Symbol(name)
 
-    values = {name: capture(value) for name, value in event.assignments}
+    values = [capture(value) for _, value in event.assignments]
     return _Assignments(values, captured, max(_MIN_QUEUE_DEPTH, disturbers) if disturbers else 1)
 
 

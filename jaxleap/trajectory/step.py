@@ -14,9 +14,9 @@ from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.stoichiometry import MAX_DENSE, Jump, only_if
-from jaxleap.model.expressions.tree import evaluate, symbols
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory import continuous, events
+from jaxleap.trajectory.assigning import initial_draws
 from jaxleap.trajectory.delays import exact, firings, leaping
 from jaxleap.trajectory.problem import Problem, max_count, reads_time
 from jaxleap.trajectory.saves import is_at_save
@@ -104,14 +104,7 @@ def _with_draws(problem: Problem, state: Trajectory) -> Trajectory:
     """With the initial values that are random."""
     if problem.draws is None:
         return state
-    network, x, values = problem.network, state.x, problem.kinetics.values
-    stream = Stream(problem.key, state.steps - 1, x.dtype)
-    for i, name in enumerate(network.drawn):
-        definition, old = network.definitions[name], network.named([name], x, values)[name]
-        scope = network.named(symbols(definition), x, values)
-        value = evaluate(definition, scope, problem.t0, jnp, True, stream.uniform)
-        value = events.as_count(value) if name in network.species_index else value
-        x, values = network.with_named({name: jnp.where(problem.draws[i], value, old)}, x, values)
+    x, values = initial_draws(problem, Stream(problem.key, state.steps - 1, state.x.dtype))
     status = _first_failure(
         (state.status, state.status == 0), (Status.COUNT_OUT_OF_RANGE, (x >= 0).all())
     )

@@ -14,9 +14,8 @@ from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.syntax import parse
 from jaxleap.model.expressions.together import Place, Together
 from jaxleap.model.expressions.tree import evaluate
-from jaxleap.trajectory import step
-from jaxleap.xla.jaxprs import equations
 from tests.support.models import seasonal_seir
+from tests.support.programs import program_size
 
 FORMS = [
     "{a} * {b} / ({c} + {a})",
@@ -101,17 +100,7 @@ def test_columns_of_a_table_are_read_and_bounded_together():
     ids=["exact", "leaping", "tables"],
 )
 def test_the_program_does_not_grow_with_the_groups(model_of, method):
-    def size(groups):
-        problem = first_problem(read_request(model_of(groups), [1.0], key=0, n=None, method=method))
-
-        def steps(problem):
-            state = step.start(problem)
-            return [action.apply(problem, state, True) for action in step.actions(problem)]
-
-        with jax.enable_x64(True):
-            return len(list(equations(jax.make_jaxpr(steps)(problem))))
-
-    assert size(40) < 1.25 * size(16)
+    assert program_size(model_of(40), method) < 1.25 * program_size(model_of(16), method)
 
 
 def test_the_propensities_are_those_of_the_drift():

@@ -160,9 +160,8 @@ def _constant_parts(network: Network) -> OfParameters | None:
 def _laws_together(network: Network, reactions: tuple[int, ...]) -> Together | None:
     """None if these laws are better worked out one by one."""
     laws, constants = _lean_laws(network)
-    places = {name: Place(0, i) for name, i in network.species_index.items()}
-    places |= {name: Place(1, i) for name, i in network.parameter_index.items()}
-    places |= {name: Place(2, len(network.channels) + i) for i, name in enumerate(constants)}
+    hoisted = {name: Place(2, len(network.channels) + i) for i, name in enumerate(constants)}
+    places = network.places | hoisted
     together = Together([laws.get(k, Number(0.0)) for k in reactions], places, 3)
     return together if together.pays else None
 

@@ -119,3 +119,11 @@ def placed(positions: Sequence[int] | np.ndarray, length: int) -> Sparse:
     """The matrix that puts a vector's entries at `positions` among zeros."""
     count = len(positions)
     return Sparse((length, count), positions, np.arange(count), np.ones(count))
+
+
+def added_at(positions: Sequence[int], entries: Float[Array, " n"], length: int) -> Array:
+    """Zeros with `entries` added at `positions`. A NaN stays at its own."""
+    if len(positions) > _FEW_COLUMNS:
+        return placed(positions, length) @ entries
+    terms = (jnp.where(np.arange(length) == at, entries[i], 0) for i, at in enumerate(positions))
+    return reduce(jnp.add, terms)

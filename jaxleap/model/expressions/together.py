@@ -96,7 +96,7 @@ class Together:
         parts = [xp.broadcast_to(vectors[i], (len(vectors[i]), *t.shape)) for i in used]
         starts = dict(zip(used, np.cumsum([0, *map(len, parts)]), strict=False))
         entries = np.array([starts[root.vector] + root.entry for root in self._roots])
-        return _taken(xp.concatenate(parts), entries, xp)
+        return taken(xp.concatenate(parts), entries, xp)
 
     def _leaf(self, node: Number | Symbol) -> Place:
         if isinstance(node, Symbol):
@@ -169,7 +169,7 @@ class _Reader(NamedTuple):
             are_few = entries.size < _FEW * len(shape.members)
             if are_terms or are_few:
                 return self.applied(shape, entries, depth - 1)
-        return _taken(self.vectors[vector], entries, self.xp)
+        return taken(self.vectors[vector], entries, self.xp)
 
 
 def _slabs(rows: list[list[int]]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -183,7 +183,8 @@ def _slabs(rows: list[list[int]]) -> list[tuple[np.ndarray, np.ndarray]]:
     return [part for part in parts if part[1].any()]
 
 
-def _taken(vector: Vector, entries: np.ndarray, xp: ModuleType) -> Array:
+def taken(vector: Vector, entries: np.ndarray, xp: ModuleType) -> Array:
+    """`vector[entries]`, as a slice where they are in a row."""
     first = int(entries.flat[0])
     if (entries.ravel() == first + np.arange(entries.size)).all():
         return vector[first : first + entries.size].reshape(entries.shape + vector.shape[1:])

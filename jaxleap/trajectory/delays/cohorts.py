@@ -5,14 +5,19 @@ time, by the delay's survival function, and those go to the schedule. They go ah
 shortest delay, before merging has made their cohort wider than a narrow distribution or its edge.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxleap.model.dynamics.deferred import DRAWN, spread_of
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.expressions import draws
+from jaxleap.model.expressions.alike import Scope
+from jaxleap.model.expressions.tree import Expr, evaluate
+from jaxleap.random import distributions
 from jaxleap.random.counts import binomial
 from jaxleap.trajectory.delays.schedule import (
     Schedule,
@@ -23,9 +28,38 @@ from jaxleap.trajectory.delays.schedule import (
 )
 from jaxleap.xla.arrays import select
 
-Survival = Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]]  # P(delay > age).
-
 COHORTS = 32
+
+
+class Law(NamedTuple):
+    """A delay is `offset` plus `factor` times a draw from the distribution `name`."""
+
+    offset: Scalar
+    factor: Scalar
+    name: str
+    arguments: Sequence[Scalar]
+    bounds: tuple[Scalar, Scalar] | None
+
+    @classmethod
+    def of(cls, delay: Expr, scope: Scope, t: Scalar) -> "Law":
+        spread = spread_of(delay)
+        offset, at_one = (evaluate(spread.delay, scope | {DRAWN: v}, t, jnp) for v in (0.0, 1.0))
+        arguments = [evaluate(argument, scope, t, jnp) for argument in spread.draw.args]
+        return cls(offset, at_one - offset, *draws.parts(spread.draw.op, arguments, 0 * t))
+
+    def survival(self, age: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """P(delay > age)."""
+        drawn = (age - self.offset) / self.factor
+        above = distributions.survival(self.name, drawn, *self.arguments, bounds=self.bounds)
+        return jnp.where(
+            self.factor == 0, age < self.offset, jnp.where(self.factor > 0, above, 1 - above)
+        )
+
+    def quantiles(self, shares: Float[np.ndarray, " n"]) -> Float[Array, " n"]:
+        """Of the draw, as delays. The `shares` are symmetric about a half."""
+        tails = jnp.asarray(shares, self.offset.dtype), jnp.asarray(shares[::-1], self.offset.dtype)
+        drawn = distributions.quantile(self.name, tails, *self.arguments, bounds=self.bounds)
+        return self.offset + self.factor * drawn
 
 
 class Cohorts(NamedTuple):
@@ -55,13 +89,13 @@ class Cohorts(NamedTuple):
         return select(new.firings > 0, with_pair_merged(longer, kept, costs), self)
 
     def released(
-        self, survival: Survival, least: Scalar, start: Scalar, end: Scalar, u: Slots
+        self, law: Law, least: Scalar, start: Scalar, end: Scalar, u: Slots
     ) -> tuple["Cohorts", Schedule]:
         """Without the firings that end by `end + least`, and those as a slot that begins at
         `start + least`."""
         starts = self.mean + np.array([[-1], [1]], u.dtype) * self.sd  # Gauss's two points.
         ages = jnp.stack([(start + end) / 2, end])[:, None, None] - starts + least
-        chances = jnp.minimum(survival(ages).sum(axis=1) / 2, self.surviving)
+        chances = jnp.minimum(law.survival(ages).sum(axis=1) / 2, self.surviving)
         gone = jnp.where(self.surviving > 0, 1 - chances / self.surviving, 1)
         taken = binomial(u, self.firings, gone[1])
         early, whole = (self.firings * gone).sum(axis=1) / jnp.where(end > start, end - start, 1)

@@ -1,7 +1,5 @@
 """What all methods share: noting the firings that start, and adding their products."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -10,9 +8,10 @@ from jaxleap.errors import ModelError
 from jaxleap.methods.now import Now, Step
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
-from jaxleap.model.dynamics.sparse import placed
-from jaxleap.model.expressions.tree import Expr, evaluate, symbols
+from jaxleap.model.dynamics.sparse import added_at, placed
+from jaxleap.model.expressions.together import taken
 from jaxleap.model.values import is_count
+from jaxleap.trajectory.assigning import values_of
 from jaxleap.trajectory.problem import max_count
 from jaxleap.trajectory.state import DelayState, Leaped, Trajectory, Truth
 from jaxleap.trajectory.status import Status
@@ -48,12 +47,6 @@ def is_bursting(now: Now, delays: DelayState) -> Truth:
     return ((delays.singles > 0) & ~deferred_of(now._kinetics.network).is_delayed).any()
 
 
-def values_of(now: Now, expressions: Sequence[Expr]) -> Float[Array, " values"]:
-    """Each makes its own draws."""
-    scope = now._kinetics.network.named(symbols(*expressions), now.x, now._kinetics.values)
-    return jnp.stack([evaluate(e, scope, now.t, jnp, True, now.uniform) for e in expressions])
-
-
 def delays_of(now: Now) -> ByReaction:
     """A delay for a firing of each reaction that starts now."""
     table = deferred_of(now._kinetics.network)
@@ -67,13 +60,16 @@ def with_products(now: Now, ended: ByReaction) -> Counts:
     network, x = now._kinetics.network, now.x
     table = deferred_of(network)
     x += table.gains @ ended
-    for d, channel in enumerate(table.channels):
-        for name, expression in channel.yields:
-            (size,) = values_of(now, [expression])
-            whole = jnp.where(is_count(size, jnp), jnp.round(size), jnp.floor(size + now.uniform()))
-            here = (np.arange(len(x)) == network.species_index[name]) & (ended[d] > 0)
-            x += jnp.where(here, jnp.where(size >= 0, whole, jnp.nan), 0)
-    return x
+    yields = [(d, *pair) for d, channel in enumerate(table.channels) for pair in channel.yields]
+    if not yields:
+        return x
+    reactions, names, expressions = zip(*yields, strict=True)
+    sizes = values_of(now, expressions)
+    at_random = jnp.floor(sizes + now.uniform(sizes.shape))
+    whole = jnp.where(is_count(sizes, jnp), jnp.round(sizes), at_random)
+    has_ended = taken(ended, np.array(reactions), jnp) > 0
+    made = jnp.where(has_ended, jnp.where(sizes >= 0, whole, jnp.nan), 0)
+    return x + added_at([network.species_index[name] for name in names], made, len(x))
 
 
 def checked(

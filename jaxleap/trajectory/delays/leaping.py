@@ -5,28 +5,31 @@ of second order, and no rejected leap ever depends on them. A batch is a small s
 that it adds to. Where that is less than a few firings, they arrive one by one, each at its time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from itertools import compress
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import dependence
 from jaxleap.model.dynamics import triggers
-from jaxleap.model.dynamics.deferred import DRAWN, deferred_of, spread_of
+from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.dynamics.sparse import placed
-from jaxleap.model.expressions import draws
-from jaxleap.model.expressions.tree import Expr, evaluate, symbols
+from jaxleap.model.expressions.alike import Scope, map_alike
+from jaxleap.model.expressions.together import taken
+from jaxleap.model.expressions.tree import Expr, symbols
 from jaxleap.model.network import Network
-from jaxleap.random import distributions
+from jaxleap.random.distributions import Uniform
+from jaxleap.trajectory.assigning import inputs_of
 from jaxleap.trajectory.delays import firings
-from jaxleap.trajectory.delays.cohorts import COHORTS, Cohorts, Survival
+from jaxleap.trajectory.delays.cohorts import COHORTS, Cohorts, Law
 from jaxleap.trajectory.delays.firings import ByReaction
 from jaxleap.trajectory.delays.schedule import Schedule, Slots, tilt_of
 from jaxleap.trajectory.problem import Problem
@@ -47,7 +50,11 @@ _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
 _ABUNDANT, _DRIFT_PER_SHARE = 100.0, 3.0  # A window ends before such a count drifts so many shares.
 _RELEASES_PER_SPREAD, _MAX_RELEASES = 10, 512  # In a delay's quartile range, and in its median.
 _MANY_WAITING = 100.0  # Firings in the cohorts, from which on single ones join them.
-_NEGLIGIBLE_CHANCE = 1e-9
+_SHARES = np.array(
+    [1e-9, 0.25, 0.5, 0.75, 1 - 1e-9]
+)  # A delay's quartiles, and its ends in effect.
+
+Tree = TypeVar("Tree")
 
 
 class Plan(NamedTuple):
@@ -269,18 +276,15 @@ def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     assert state.delays is not None and state.delays.leaped is not None
     now, table, leaped = now_of(problem, state), deferred_of(problem.network), state.delays.leaped
     found, stop = state.delays.in_flight, jnp.minimum(next_stop(problem, state), state.next_save)
-    parts, is_valid = [], jnp.asarray(True)
-    for i, d in enumerate(np.flatnonzero(table.is_spread).tolist()):
-        cohorts, scale = jax.tree.map(lambda a, i=i: a[i], found.cohorts), found.scales.release[d]
-        new, survival = _cohort(leaped, d, now.t), _survival(now, table.channels[d].delay)
-        is_new, released = new.firings > 0, jnp.maximum(found.released[i], now.t)
-        end = jnp.where(is_new | (released > now.t), released, jnp.minimum(now.t + scale, stop))
-        cohorts = cohorts.with_cohort(new, now.t, _RELEASES_PER_SPREAD * scale)
-        first = jnp.where(is_new, now.t - leaped.duration, now.t)
-        u = now.uniform((COHORTS,))
-        parts.append((*cohorts.released(survival, found.scales.least_delay[d], first, end, u), end))
-        is_valid &= new.firings * (1 - survival(0 * now.t)) < 0.5
-    cohorts, slots, ends = jax.tree.map(lambda *rows: jnp.stack(rows), *parts)
+    of_spread = partial(taken, entries=np.flatnonzero(table.is_spread), xp=jnp)
+    own = (leaped.firings, leaped.first_rate, leaped.last_rate), found.scales
+    cohorts, slots, ends, is_valid = _for_each_law(
+        partial(_released, now.t, stop, leaped.duration),
+        now,
+        found.cohorts,
+        found.released,
+        *jax.tree.map(of_spread, own),
+    )
     spread = placed(np.flatnonzero(table.is_spread), len(table.channels))
     # Nothing is due, so this only drops the plans for single firings, whose slots will move.
     schedule, plan, _ = jax.vmap(_arrive, (0, 0, None))(found.schedule, found.plan, now.t)
@@ -289,7 +293,29 @@ def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     found = found._replace(schedule=schedule, cohorts=cohorts, released=ends, plan=plan)
     leaped = leaped._replace(firings=jnp.where(table.is_spread, 0, leaped.firings))
     delays = state.delays._replace(leaped=leaped, in_flight=found, is_urgent=jnp.asarray(True))
-    return firings.checked(state._replace(delays=delays), is_valid, has_room.all())
+    return firings.checked(state._replace(delays=delays), is_valid.all(), has_room.all())
+
+
+def _released(
+    t: Scalar,
+    stop: Scalar,
+    duration: Scalar,
+    law: Law,
+    uniform: Uniform,
+    cohorts: Cohorts,
+    released: Scalar,
+    leaped: tuple[Scalar, Scalar, Scalar],
+    scales: TimeScales,
+) -> tuple[Cohorts, Schedule, Scalar, Truth]:
+    """One reaction's cohorts, the slot that they lose, its end, and whether the delay is valid.
+    `leaped` is the last leap's firings, and their rate at its start and end."""
+    new = _cohort(t, duration, *leaped)
+    is_new, released = new.firings > 0, jnp.maximum(released, t)
+    end = jnp.where(is_new | (released > t), released, jnp.minimum(t + scales.release, stop))
+    cohorts = cohorts.with_cohort(new, t, _RELEASES_PER_SPREAD * scales.release)
+    first, u = jnp.where(is_new, t - duration, t), uniform((COHORTS,))
+    left, slot = cohorts.released(law, scales.least_delay, first, end, u)
+    return left, slot, end, new.firings * (1 - law.survival(0 * t)) < 0.5
 
 
 def _next_release(found: InFlight) -> Scalar | float:
@@ -298,57 +324,36 @@ def _next_release(found: InFlight) -> Scalar | float:
     return jnp.where((found.cohorts.firings > 0).any(axis=1), found.released, jnp.inf).min()
 
 
-def _cohort(leaped: Leaped, d: int, t: Scalar) -> Cohorts:
-    tilt = tilt_of(leaped.first_rate[d], leaped.last_rate[d])
-    mean, sd = t - leaped.duration * (3 - tilt) / 6, leaped.duration * jnp.sqrt(3 - tilt**2) / 6
-    return Cohorts(mean, sd, leaped.firings[d], jnp.ones_like(t))
+def _cohort(t: Scalar, duration: Scalar, count: Scalar, first: Scalar, last: Scalar) -> Cohorts:
+    tilt = tilt_of(first, last)
+    mean, sd = t - duration * (3 - tilt) / 6, duration * jnp.sqrt(3 - tilt**2) / 6
+    return Cohorts(mean, sd, count, jnp.ones_like(t))
 
 
-class _Law(NamedTuple):
-    """A delay is `offset` plus `factor` times a draw from the distribution `name`."""
+def _for_each_law(function: Callable[..., Tree], now: Now, *tables: PyTree) -> Tree:
+    """`function(law, uniform, *rows)` for each reaction whose delay is spread."""
+    table = deferred_of(now._kinetics.network)
+    delays = [c.delay for c in compress(table.channels, table.is_spread) if c.delay]
 
-    offset: Scalar
-    factor: Scalar
-    name: str
-    arguments: Sequence[Scalar]
-    bounds: tuple[Scalar, Scalar] | None
+    def with_law(delay: Expr, scope: Scope, uniform: Uniform, *rows: PyTree) -> Tree:
+        return function(Law.of(delay, scope, now.t), uniform, *rows)
 
-
-def _law(now: Now, delay: Expr | None) -> _Law:
-    assert delay is not None
-    spread, network = spread_of(delay), now._kinetics.network
-    scope = network.named(symbols(delay), now.x, now._kinetics.values)
-    offset, at_one = (evaluate(spread.delay, scope | {DRAWN: v}, now.t, jnp) for v in (0.0, 1.0))
-    arguments = [evaluate(argument, scope, now.t, jnp) for argument in spread.draw.args]
-    return _Law(offset, at_one - offset, *draws.parts(spread.draw.op, arguments, 0 * now.t))
-
-
-def _survival(now: Now, delay: Expr | None) -> Survival:
-    law = _law(now, delay)
-
-    def survival(age: Array) -> Array:
-        drawn = (age - law.offset) / law.factor
-        above = distributions.survival(law.name, drawn, *law.arguments, bounds=law.bounds)
-        return jnp.where(
-            law.factor == 0, age < law.offset, jnp.where(law.factor > 0, above, 1 - above)
-        )
-
-    return survival
+    return map_alike(with_law, delays, inputs_of(now), *tables)
 
 
 def _time_scales(now: Now) -> TimeScales:
-    table, found = deferred_of(now._kinetics.network), []
-    shares = np.array([_NEGLIGIBLE_CHANCE, 0.25, 0.5, 0.75, 1 - _NEGLIGIBLE_CHANCE])
-    tails = jnp.asarray(shares, now.t.dtype), jnp.asarray(shares[::-1], now.t.dtype)
-    for channel, is_spread in zip(table.channels, table.is_spread, strict=True):
-        if not is_spread:
-            found.append((firings.never(now.t), 0 * now.t, jnp.zeros(3, now.t.dtype)))
-            continue
-        law = _law(now, channel.delay)
-        drawn = distributions.quantile(law.name, tails, *law.arguments, bounds=law.bounds)
-        delays = law.offset + law.factor * drawn
+    def of_law(law: Law, uniform: Uniform) -> TimeScales:
+        delays = law.quantiles(_SHARES)
         _, low, median, high, _ = delays
         length = jnp.maximum(abs(high - low) / _RELEASES_PER_SPREAD, median / _MAX_RELEASES)
         length = jnp.where(length > 0, length, 1e-6 * now.span)
-        found.append((length, jnp.fmax(delays.min(), 0), delays[1:-1]))
-    return TimeScales(*map(jnp.stack, zip(*found, strict=True)))
+        return TimeScales(length, jnp.fmax(delays.min(), 0), delays[1:-1])
+
+    is_spread = deferred_of(now._kinetics.network).is_spread
+    rows = np.maximum(np.cumsum(is_spread) - 1, 0)
+    found = jax.tree.map(partial(taken, entries=rows, xp=jnp), _for_each_law(of_law, now))
+    return TimeScales(
+        jnp.where(is_spread, found.release, jnp.inf),
+        jnp.where(is_spread, found.least_delay, 0),
+        jnp.where(is_spread[:, None], found.quartiles, 0),
+    )
