@@ -78,9 +78,10 @@ def test_the_default_method_mixes_leaps_with_exact_steps():
 def test_leaps_go_on_after_a_rejection_in_a_large_network():
     """Among so many small counts, some count often fails the check. Exact steps on the stored paths
     would then each cost a good part of a leap."""
-    pools = [jl.Reaction("0 -> X[i]", 100), jl.Reaction("X[i] -> 0", 1)]
-    model = jl.Model(pools, {"X[pool]": "poisson(100)"}, indices={"pool": 200})
+    pools = [jl.Reaction("0 -> X[i]", 60), jl.Reaction("X[i] -> 0", 1)]
+    model = jl.Model(pools, {"X[pool]": "poisson(60)"}, indices={"pool": 200})
     solution = jl.simulate(model, [3], key=0, n=64)
+    firings = 200 * 2 * 60 * 3
     assert solution.stats.rejected.mean() > 10
-    assert solution.stats.exact.mean() < 0.01 * 200 * 200 * 3
-    assert_follows(solution["X"], stats.poisson(100))
+    assert solution.stats.exact.mean() < 0.01 * firings
+    assert_follows(solution["X"], stats.poisson(60))

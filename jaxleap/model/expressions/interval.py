@@ -147,10 +147,10 @@ def _indexing(operation: Operation, apply: Apply, operands: list[Interval]) -> I
 
 def _refusal(name: str) -> ModelError:
     return ModelError(
-        f"Can't bound the JAX primitive '{name}' over a window of time. Write the dependence on "
-        "time with arithmetic, powers, exp, log, trigonometric and hyperbolic functions, abs, "
-        "min, max, floor, mod, comparisons, jnp.where and table look-ups, or tabulate it and use "
-        "jnp.interp(t, times, values)."
+        "Time passes through a function that can't be bounded over a step, such as gamma or "
+        f"factorial (here the JAX primitive '{name}'). Write the dependence on time with "
+        "arithmetic, powers, exp, log, trigonometric and hyperbolic functions, abs, min, max, "
+        "floor, mod, comparisons and jnp.where, or tabulate it in a Table or with jnp.interp."
     )
 
 
