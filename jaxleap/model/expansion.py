@@ -304,7 +304,22 @@ def _events(reader: Subscripts, event: ParsedEvent) -> Iterator[ParsedEvent]:
     for binding in reader.bindings(reader.variables(names, list(timing.values())), [], {}):
         written: dict[str, Any] = {k: reader.written(e, binding, True) for k, e in timing.items()}
         if all(written.values()):
-            assignments: dict[str, Expr] = {}
-            for name, value in event.assignments:
-                assignments |= _formulas(reader, name, value, binding)
-            yield replace(event, assignments=tuple(assignments.items()), **written)
+            yield replace(event, assignments=_assignments(reader, event, binding), **written)
+
+
+def _assignments(
+    reader: Subscripts, event: ParsedEvent, binding: Binding
+) -> tuple[tuple[str, Expr], ...]:
+    """A key with fewer variables takes the place of one with more. Others may not disagree."""
+    found: dict[str, dict[int, tuple[str, Expr]]] = {}  # By element and number of variables.
+    for key, value in event.assignments:
+        formulas = _formulas(reader, key, value, binding)
+        free = reader.variables([_by_axis(reader.arrays, key, _ZERO, {})[0]], []).keys() - binding
+        for name, formula in formulas.items():
+            other, earlier = found.setdefault(name, {}).setdefault(len(free), (key, formula))
+            if earlier != formula:
+                raise ModelError(
+                    f"The event '{event}' gives {name!r} two values, as {other!r} and as {key!r}. "
+                    "Give each element one formula, or write an event for each pair of labels."
+                )
+    return tuple((name, values[min(values)][1]) for name, values in found.items())

@@ -179,7 +179,7 @@ def _new_rows(now: Now) -> list[Float[Array, " width"]]:
         [*filter(None, [event.delay]), *plan.captured.values()]
         for event, plan in zip(listed, plans, strict=True)
     ]
-    found = values_of(now, [e for row in rows for e in row]) if any(rows) else now.x[:0]
+    found = values_of(now, [e for row in rows for e in row])
     return [found[a:b] for a, b in pairwise(accumulate(map(len, rows), initial=0))]
 
 

@@ -108,6 +108,27 @@ def test_neighbours_sparse_matrices_and_events():
         jl.simulate(model, [1], params={"M": np.ones((4, 4))}, **RUN)
 
 
+def with_event(when, values):
+    events = [jl.Event(when, values)]
+    return jl.Model([jl.Reaction("X[i] -> 0", 1)], {"X[g]": 9}, events=events, indices={"g": 3})
+
+
+@pytest.mark.parametrize("whole", ["X", "X[g]", "X[i]"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_event_s_key_for_one_element_overrides_its_array_s(whole, order):
+    (event,) = with_event("t >= 1", dict([(whole, 5), ("X[1]", 7)][::order])).events
+    assert event.set == {"X[0]": 5, "X[1]": 7, "X[2]": 5}
+
+
+@pytest.mark.parametrize(
+    ("when", "to"), [("t >= 1", "X[j]"), ("t >= 1", "X[i + 1]"), ("X[i] >= X[j]", "X[j]")]
+)
+def test_an_event_may_not_give_an_element_two_values(when, to):
+    with pytest.raises(jl.ModelError, match=r"gives 'X\[[01]\]' two values, as 'X\[i\]' and as"):
+        with_event(when, {"X[i]": "X[i] - 1", to: f"{to} + 1"})
+    assert with_event(when, {"X[i]": 0, to: 0}).events[0].set["X[0]"] == 0
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

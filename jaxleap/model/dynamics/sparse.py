@@ -122,7 +122,7 @@ def placed(positions: Sequence[int] | np.ndarray, length: int) -> Sparse:
 
 
 def added_at(positions: Sequence[int], entries: Float[Array, " n"], length: int) -> Array:
-    """Zeros with `entries` added at `positions`. A NaN stays at its own."""
+    """Zeros with `entries` added at `positions`. Unlike in `@`, a NaN spoils no other position."""
     if len(positions) > _FEW_COLUMNS:
         return placed(positions, length) @ entries
     terms = (jnp.where(np.arange(length) == at, entries[i], 0) for i, at in enumerate(positions))

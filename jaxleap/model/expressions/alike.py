@@ -40,8 +40,8 @@ class Inputs(NamedTuple):
     t: Float[Array, ""]
     uniform: Uniform
 
-    def values_of(self, leaves: Sequence[Leaf]) -> Float[Array, " leaves"]:
-        """They are all numbers, or all in one vector."""
+    def read(self, leaves: Sequence[Leaf]) -> Float[Array, " leaves"]:
+        """The values of `leaves`, which are all numbers or all in one vector."""
         places = [self.places[leaf.name] for leaf in leaves if isinstance(leaf, Symbol)]
         if places:
             return taken(self.vectors[places[0].vector], np.array([p.entry for p in places]), jnp)
@@ -54,14 +54,15 @@ def evaluate_each(expressions: Sequence[Expr], inputs: Inputs) -> Float[Array, "
     def value(form: Expr, scope: Scope, uniform: Uniform) -> Array:
         return evaluate(form, scope, inputs.t, jnp, True, uniform)
 
-    return map_alike(value, expressions, inputs)
+    return map_alike(value, expressions, inputs) if expressions else jnp.zeros(0, inputs.t.dtype)
 
 
 def map_alike(
     function: Callable[..., Tree], expressions: Sequence[Expr], inputs: Inputs, *tables: PyTree
 ) -> Tree:
-    """The stacked results of `function(expression, scope, uniform, *rows)`, where each expression
-    has its row of each of the `tables`. One that stands for several has other names."""
+    """The stacked results of `function(expression, scope, uniform, *rows)`. Each expression has a
+    row in each of the `tables`. Those of one shape share a call, under `vmap`, in which the names
+    and numbers that differ have stand-ins in `scope`."""
     groups, parts = _groups(expressions, inputs.places), []
     for group in groups:
         members = np.array(list(group))
@@ -92,7 +93,7 @@ def _of_group(
 
         return function(form, scope | own_scope, uniform, *row)
 
-    own_scopes = {name: inputs.values_of(leaves) for name, leaves in own.items()}
+    own_scopes = {name: inputs.read(leaves) for name, leaves in own.items()}
     return jax.vmap(of_member)(jnp.arange(size, dtype=np.int32), own_scopes, rows)
 
 

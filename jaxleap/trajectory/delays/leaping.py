@@ -50,9 +50,8 @@ _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
 _ABUNDANT, _DRIFT_PER_SHARE = 100.0, 3.0  # A window ends before such a count drifts so many shares.
 _RELEASES_PER_SPREAD, _MAX_RELEASES = 10, 512  # In a delay's quartile range, and in its median.
 _MANY_WAITING = 100.0  # Firings in the cohorts, from which on single ones join them.
-_SHARES = np.array(
-    [1e-9, 0.25, 0.5, 0.75, 1 - 1e-9]
-)  # A delay's quartiles, and its ends in effect.
+# A delay's quartiles, between shares that stand for its least and its greatest value.
+_SHARES = np.array([1e-9, 0.25, 0.5, 0.75, 1 - 1e-9])
 
 Tree = TypeVar("Tree")
 
