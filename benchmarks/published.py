@@ -4,11 +4,13 @@
 
   cost     Each row's time a path, warm, on one core, with 11 save times, in firings of Direct on
            the dimer. For a long row, also an estimate of the time without implicit leaps.
+           For a row that passes --run-limit, the cost of as much of its start as can be timed.
   promise  Means and SDs against exact samples, at the scale that gives so many --firings.
 
 Compiling takes most of the time: about an hour for the first part.
 """
 
+import contextlib
 import os
 import re
 import signal
@@ -107,25 +109,56 @@ def _firing_seconds(cache):
     return timing.wall / steps(solution).sum()
 
 
-def _cost(row, paths, limit):
-    def give_up(*_):
-        raise TimeoutError(f"over {limit / paths / firing:.1e} firings")
+@contextlib.contextmanager
+def _time_limit(seconds):
+    """Leaves the block once so long has passed."""
 
-    model = row.load()
+    def give_up(*_):
+        raise TimeoutError
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds)
+    with contextlib.suppress(TimeoutError):
+        yield
+    signal.alarm(0)
+
+
+def _work(solution):
+    """The mean leaps and exact steps of a path."""
+    stats = solution.stats
+    return (stats.accepted + stats.rejected).mean(), stats.exact.mean()
+
+
+def _cost(row, paths, limit):
+    model, solutions = row.load(), None
     if not row.is_long:
         jl.simulate(model, row.ts, key=0, n=PATHS, method=Switchable(), throw=False)
     else:
         _compile(model, row.ts, IMPLICIT_TIER, method=Switchable())
     firing = _firing_seconds(row.path.parent / "cache")  # Now, as a machine's speed drifts.
-    signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(limit)
-    solutions, seconds = _sample(model, row.ts, 0.4, paths, method=Switchable())
-    signal.alarm(0)
+    with _time_limit(limit):
+        solutions, seconds = _sample(model, row.ts, 0.4, paths, method=Switchable())
+    if solutions is None:
+        start = _cost_of_start(model, row, limit // 2, firing)
+        return Failure(f"over {limit / paths / firing:.1e} firings{start}")
     last = solutions[-1]
     failures = sorted({jl.Status(int(s)).name.lower() for s in last.status if s})
-    leaps, exact = (last.stats.accepted + last.stats.rejected).mean(), last.stats.exact.mean()
     explicit = _explicit_seconds(model, row, last.xs[0]) / firing if row.is_long else None
-    return Cost(seconds, seconds / firing, leaps, exact, failures, explicit)
+    return Cost(seconds, seconds / firing, *_work(last), failures, explicit)
+
+
+def _cost_of_start(model, row, limit, firing):
+    """In words, for a run that is too long to time: the longest start of it that ends in time."""
+    found = ""
+    run = partial(jl.simulate, model, key=0, n=PATHS, method=Switchable(), throw=False)
+    with _time_limit(limit):
+        for share in 2.0 ** np.arange(-20, 1):
+            timing, solution = timed(partial(run, [share * row.end]))
+            leaps, exact = map(figures, _work(solution))
+            cost = timing.wall / PATHS / firing
+            found = f"; its first {100 * share:.2g}% costs {cost:.1e}"
+            found += f", in {leaps} leaps and {exact} exact steps"
+    return found
 
 
 def _explicit_seconds(model, row, path):
