@@ -104,7 +104,7 @@ class TightAutoLeap(jl.AutoLeap):
     def _holds(self, sensitivity, change, slack):
         return change[0] <= 100 * self.eps
 
-    def _gain(self, now, plan, tau):
+    def _gain(self, now, plan, tau, has_future):
         return 2.0 * (tau > 0)
 
 
