@@ -109,18 +109,25 @@ def _firing_seconds(cache):
     return timing.wall / steps(solution).sum()
 
 
+class _OutOfTime(BaseException):
+    """Not an `Exception`, which the code that it interrupts may catch and go on from."""
+
+
 @contextlib.contextmanager
 def _time_limit(seconds):
     """Leaves the block once so long has passed."""
 
     def give_up(*_):
-        raise TimeoutError
+        raise _OutOfTime
 
     signal.signal(signal.SIGALRM, give_up)
-    signal.alarm(seconds)
-    with contextlib.suppress(TimeoutError):
-        yield
-    signal.alarm(0)
+    # It repeats, since Python drops an exception that is raised in a garbage collector's callback.
+    signal.setitimer(signal.ITIMER_REAL, seconds, 1)
+    try:
+        with contextlib.suppress(_OutOfTime):
+            yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _work(solution):
