@@ -1,0 +1,1 @@
+"""What runs the loop: the kernel compiler, or XLA."""

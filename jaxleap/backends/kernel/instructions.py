@@ -1,0 +1,262 @@
+"""Writing LLVM's text: types, branches, loops, functions, and a table of elementwise operations."""
+
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxleap.backends.kernel import graph
+from jaxleap.backends.kernel.arrays import COMPARISONS, Array
+from jaxleap.backends.kernel.graph import BOOL, F64, I64, Node
+
+PARAMETERS = "ptr noalias %arena, ptr noalias %constants, ptr noalias %buffers"
+
+# For floats, signed integers, and unsigned integers or flags. An @ marks one of LLVM's functions.
+_RULES = {
+    "add": ("fadd", "add", "add"),
+    "sub": ("fsub", "sub", "sub"),
+    "mul": ("fmul", "mul", "mul"),
+    "div": ("fdiv", "sdiv", "udiv"),
+    "rem": ("frem", "srem", "urem"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "ne": ("fcmp une", "icmp ne", "icmp ne"),
+    "lt": ("fcmp olt", "icmp slt", "icmp ult"),
+    "le": ("fcmp ole", "icmp sle", "icmp ule"),
+    "max": ("", "@smax", "@umax"),
+    "min": ("", "@smin", "@umin"),
+    "neg": ("fneg", "", ""),
+    "shr": ("", "ashr", "lshr"),
+    **{op: ("", op, op) for op in ("and", "or", "xor", "shl")},
+    **{op: ("", f"@{op}", f"@{op}") for op in ("ctpop", "ctlz", "cttz")},
+    **{
+        op: (f"@{op}", "", "")
+        for op in ("fabs", "sqrt", "floor", "ceil", "rint", "fma", "copysign")
+    },
+}
+_COLUMNS = {"f": 0, "i": 1, "u": 2, "b": 2}
+
+
+class Value(NamedTuple):
+    """A register or a literal. It is a vector if it `varies` between lanes."""
+
+    text: str
+    dtype: np.dtype
+    varies: bool = False
+
+
+class Optional(NamedTuple):
+    """A line that is left out unless `storage.is_read` in the end."""
+
+    storage: Any
+    text: str
+
+
+@cache
+def scalar_type(dtype: np.dtype) -> str:
+    if dtype.kind == "f":
+        return "double" if dtype == F64 else "float"
+    return "i1" if dtype == BOOL else f"i{8 * dtype.itemsize}"
+
+
+def literal(value: Any, dtype: np.dtype = I64) -> Value:
+    if dtype.kind == "f":
+        return Value("0x" + struct.pack(">d", value).hex(), dtype)
+    return Value(str(int(value)), dtype)
+
+
+class Code:
+    """A module for vectors of `width` lanes. Equal instructions of a basic block are made once."""
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.lines: list[str | Optional] = []
+        self.functions: list[tuple[str, list[str | Optional]]] = []
+        self.subroutines: dict[str, str] = {}
+        self.stored: dict[int, Value] = {}  # What this basic block has seen at each address.
+        self._written: dict[str, str] = {}
+        self._label, self._names = "", 0
+
+    def name(self) -> str:
+        self._names += 1
+        return f"%v{self._names}"
+
+    def type(self, dtype: np.dtype, varies: bool) -> str:
+        return f"<{self.width} x {scalar_type(dtype)}>" if varies else scalar_type(dtype)
+
+    def typed(self, x: Value) -> str:
+        return f"{self.type(x.dtype, x.varies)} {x.text}"
+
+    def effect(self, instruction: str) -> str:
+        name = self.name()
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def pure(self, instruction: str) -> str:
+        name = self._written.get(instruction)
+        if name is None:
+            name = self._written[instruction] = self.effect(instruction)
+        return name
+
+    def spread(self, x: Value) -> Value:
+        """As a vector."""
+        if x.varies:
+            return x
+        if x.text[0] != "%":
+            return Value(f"splat ({self.typed(x)})", x.dtype, True)
+        t = self.type(x.dtype, True)
+        first = self.pure(f"insertelement {t} poison, {self.typed(x)}, i32 0")
+        lanes = f"<{self.width} x i32> zeroinitializer"
+        return Value(self.pure(f"shufflevector {t} {first}, {t} poison, {lanes}"), x.dtype, True)
+
+    def compute(self, node: Node, operands: Sequence[Value]) -> Value:
+        if node.op == "convert":
+            return self.convert(operands[0], node.dtype)
+        if node.op == "bitcast":
+            return self.cast("bitcast", operands[0], node.dtype)
+        if node.op == "call":
+            return self._call(node.detail, operands)
+        return self.apply(node.op, *operands)
+
+    def apply(self, op: str, *operands: Value) -> Value:
+        dtype, varies = operands[-1].dtype, any([x.varies for x in operands])
+        if op == "select":
+            flag, *options = operands
+            options = [self.spread(x) for x in options] if varies else options
+            text = f"select {', '.join(map(self.typed, (flag, *options)))}"
+            return Value(self.pure(text), dtype, varies)
+        rule = _RULES[op][_COLUMNS[dtype.kind]]
+        if not rule and op == "neg":
+            return self.apply("sub", literal(0, dtype), *operands)
+        if not rule:
+            return self._extreme(op, *operands)
+        t, texts = (
+            self.type(dtype, varies),
+            [(self.spread(x) if varies else x).text for x in operands],
+        )
+        if rule[0] == "@":
+            zero_is_valid = ["i1 false"] * (op in ("ctlz", "cttz"))
+            arguments = ", ".join([f"{t} {text}" for text in texts] + zero_is_valid)
+            return Value(self.pure(f"call {t} @llvm.{rule[1:]}({arguments})"), dtype, varies)
+        text = self.pure(f"{rule} {t} {', '.join(texts)}")
+        return Value(text, BOOL if op in COMPARISONS else dtype, varies)
+
+    def _extreme(self, op: str, a: Value, b: Value) -> Value:
+        """NaN wins. A plain choice gives `b` if either is NaN, and is one instruction."""
+        a, b = (b, a) if b.text[0] != "%" else (a, b)
+        plain = self.apply("select", self.apply("lt", *((b, a) if op == "max" else (a, b))), a, b)
+        return self.apply("select", self.apply("ne", a, a), a, plain)
+
+    def cast(self, how: str, x: Value, dtype: np.dtype) -> Value:
+        if scalar_type(dtype) == scalar_type(x.dtype):
+            return Value(x.text, dtype, x.varies)
+        return Value(
+            self.pure(f"{how} {self.typed(x)} to {self.type(dtype, x.varies)}"), dtype, x.varies
+        )
+
+    def convert(self, x: Value, dtype: np.dtype) -> Value:
+        old, grows = x.dtype.kind, dtype.itemsize > x.dtype.itemsize
+        if old == "b":
+            return self.apply("select", x, literal(1, dtype), literal(0, dtype))
+        if old == "f":
+            how = {"i": "fptosi", "u": "fptoui", "f": "fpext" if grows else "fptrunc"}[dtype.kind]
+        elif dtype.kind == "f":
+            how = "sitofp" if old == "i" else "uitofp"
+        else:
+            how = ("sext" if old == "i" else "zext") if grows else "trunc"
+        return self.cast(how, x, dtype)
+
+    def _call(self, function: Callable[..., Array], operands: Sequence[Value]) -> Value:
+        varies = any(x.varies for x in operands)
+        name, definitions = _subroutine(function, len(operands), self.width if varies else 1)
+        self.subroutines |= definitions
+        arguments = ", ".join(self.typed(self.spread(x) if varies else x) for x in operands)
+        return Value(
+            self.pure(f"call fastcc {self.type(F64, varies)} {name}({arguments})"), F64, varies
+        )
+
+    def bits(self, flags: Value) -> Value:
+        """A vector of flags as the bits of an integer."""
+        packed = self.pure(f"bitcast {self.typed(self.spread(flags))} to i{self.width}")
+        return Value(
+            self.pure(f"zext i{self.width} {packed} to i64") if self.width < 64 else packed, I64
+        )
+
+    def any(self, flags: Value) -> Value:
+        return self.apply("ne", self.bits(flags), literal(0)) if flags.varies else flags
+
+    def forget(self) -> None:
+        """Registers last for one basic block, which keeps LLVM's work short."""
+        self.stored, self._written = {}, {}
+
+    def _enter(self, label: str, jump: str) -> None:
+        self.lines.append(f"br {jump}\n{label[1:]}:")
+        self._label = label
+        self.forget()
+
+    @contextmanager
+    def when(self, flag: Value) -> Iterator[None]:
+        inside, after = self.name(), self.name()
+        self._enter(inside, f"i1 {flag.text}, label {inside}, label {after}")
+        yield
+        self._enter(after, f"label {after}")
+
+    def repeat(self, first: Sequence[Value], turn: Callable[..., Sequence[Value]]) -> list[Value]:
+        """Runs `turn(*values)` at least once. It gives whether to go on, and the next values."""
+        before, head, after = self.name(), self.name(), self.name()
+        self._enter(before, f"label {before}")
+        self._enter(head, f"label {head}")
+        place, values = len(self.lines) - 1, [x._replace(text=self.name()) for x in first]
+        goes_on, *following = turn(*values)
+        for x, start, then in zip(values, first, following, strict=True):
+            sources = f"[{start.text}, {before}], [{then.text}, {self._label}]"
+            self.lines[place] = (
+                f"{self.lines[place]}\n{x.text} = phi {self.type(x.dtype, x.varies)} {sources}"
+            )
+        self._enter(after, f"i1 {goes_on.text}, label {head}, label {after}")
+        return following
+
+    def outline(self, start: int) -> None:
+        """Makes a function of the lines from `start`, which must read no earlier register."""
+        name, after = f"@part{len(self.functions)}", self.name()
+        self.functions.append((name, self.lines[start:]))
+        self.lines[start:] = [f"call fastcc void {name}(ptr %arena, ptr %constants, ptr %buffers)"]
+        self._enter(after, f"label {after}")
+
+    def text(self) -> str:
+        def define(name: str, lines: list[str | Optional]) -> str:
+            kept = [
+                x if type(x) is str else x.text
+                for x in lines
+                if type(x) is str or x.storage.is_read
+            ]  # type: ignore[union-attr]
+            return "\n".join(
+                [f"define internal fastcc void {name}({PARAMETERS}) #0 {{", *kept, "ret void\n}"]
+            )
+
+        parts = [define(name, lines) for name, lines in [*self.functions, ("@program", self.lines)]]
+        attributes = 'attributes #0 = { nounwind noinline "min-legal-vector-width"="512" }'
+        return "\n".join([*self.subroutines.values(), *parts, attributes])
+
+
+@cache
+def _subroutine(
+    function: Callable[..., Array], arity: int, width: int
+) -> tuple[str, dict[str, str]]:
+    """Its name, and the definitions of it and of those that it calls."""
+    code, varies, name = Code(width), width > 1, f"@{function.__name__}.{width}"
+    with graph.new_block() as block:
+        inputs = [graph.pure("input", (), 1, F64, i) for i in range(arity)]
+        result = function(*map(Array, inputs)).node
+    values = {node: Value(f"%x{node.detail}", F64, varies) for node in inputs}
+    for node in block.nodes[arity:]:
+        if node.op == "constant":
+            values[node] = literal(node.detail[0], node.dtype)
+        else:
+            values[node] = code.compute(node, [values[arg] for arg in node.args])
+    parameters = ", ".join(code.typed(values[node]) for node in inputs)
+    head = f"define internal fastcc {code.type(F64, varies)} {name}({parameters}) #0 {{"
+    body = [head, *map(str, code.lines), f"ret {code.typed(values[result])}", "}"]
+    return name, code.subroutines | {name: "\n".join(body)}

@@ -1,0 +1,150 @@
+"""A compiled program, and the two ways to call it."""
+
+import ctypes
+import hashlib
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxleap.backends.kernel import entry, machine
+from jaxleap.backends.kernel.blocks import BlockWriter
+from jaxleap.backends.kernel.instructions import Code
+from jaxleap.backends.kernel.lowering import checked, lower
+from jaxleap.backends.kernel.memory import ALIGNMENT, Memory
+from jaxleap.backends.kernel.schedule import EFFECTS, schedule
+from jaxleap.backends.lanes import Table
+
+_JOB_WORDS = 6  # A %Job of handler.ll, without its buffers.
+_Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)  # Its calls release the GIL.
+
+
+class Argument(NamedTuple):
+    shape: Sequence[int]  # For a table, of one row.
+    dtype: str
+    is_table: bool
+    is_written: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    lanes: int
+    scratch_bytes: int
+    arguments: Sequence[Argument]
+    machine_code: bytes
+
+    def run(self, inputs: PyTree, tables: PyTree) -> None:
+        """Runs one batch of lanes on this thread, and changes the NumPy `tables` in place."""
+        arrays, buffers = [], []
+        for argument, given in zip(self.arguments, self._leaves(inputs, tables), strict=True):
+            array = np.require(given, requirements=["C", "A"])
+            if argument.is_written and not (array is given and array.flags.writeable):
+                raise ValueError("A table that a kernel writes must be a contiguous NumPy array.")
+            arrays.append(array)
+            buffers += [array.ctypes.data, len(array) if argument.is_table else 0]
+        scratch = np.empty(self.scratch_bytes, np.uint8)
+        self._run(scratch.ctypes.data, (ctypes.c_uint64 * len(buffers))(*buffers))
+
+    def call(self, inputs: PyTree, tables: PyTree, threads: int = 1) -> PyTree:
+        """The tables after `threads` batches have run at once, as an operation of JAX."""
+        leaves = self._leaves(inputs, tables)
+        written = [i for i, argument in enumerate(self.arguments) if argument.is_written]
+        if not written:
+            return tables
+        job = jax.ShapeDtypeStruct((8 * (_JOB_WORDS + 2 * len(leaves)),), np.uint8)
+        scratch = jax.ShapeDtypeStruct((max(threads, 1), self.scratch_bytes), np.uint8)
+        _, _, *results = jax.ffi.ffi_call(
+            _registered(self.machine_code),
+            [
+                job,
+                scratch,
+                *(jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in written),
+            ],
+            input_output_aliases={i: k for k, i in enumerate(written, 2)},
+            vmap_method="sequential",
+        )(*leaves)
+        for i, result in zip(written, results, strict=True):
+            leaves[i] = result
+        structure = jax.tree.structure(tables)
+        return jax.tree.unflatten(structure, leaves[len(leaves) - structure.num_leaves :])
+
+    def to_bytes(self) -> bytes:
+        head = json.dumps([self.lanes, self.scratch_bytes, self.arguments])
+        return head.encode() + b"\n" + self.machine_code
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Kernel":
+        head, machine_code = data.split(b"\n", 1)
+        lanes, scratch_bytes, arguments = json.loads(head)
+        return cls(lanes, scratch_bytes, [Argument(*a) for a in arguments], machine_code)
+
+    def _leaves(self, inputs: PyTree, tables: PyTree) -> list[Any]:
+        """The code trusts these shapes and types."""
+        leaves = [
+            x if hasattr(x, "dtype") else np.asarray(x) for x in jax.tree.leaves((inputs, tables))
+        ]
+        if len(leaves) != len(self.arguments):
+            raise TypeError(f"The kernel takes {len(self.arguments)} arrays, not {len(leaves)}.")
+        for i, (x, (shape, dtype, is_table, _)) in enumerate(
+            zip(leaves, self.arguments, strict=True)
+        ):
+            if x.dtype != dtype or x.shape[is_table:] != tuple(shape) or x.ndim < is_table:
+                wanted = f"{'rows of ' * is_table}{dtype}{list(shape)}"
+                raise TypeError(f"Array {i} must be {wanted}, not {x.dtype}{list(x.shape)}.")
+        return leaves
+
+    @cached_property
+    def _run(self) -> Callable[..., None]:
+        library = machine.load(self.machine_code)
+        run: Any = _Run(library["run"])
+        run.library = library
+        return run
+
+
+_libraries = []  # XLA keeps a handler for ever.
+
+
+@cache
+def _registered(machine_code: bytes) -> str:
+    """The name of its handler. It follows from the code, since XLA may cache a caller on disk."""
+    name = f"jaxleap_{hashlib.sha256(machine_code).hexdigest()[:32]}"
+    _libraries.append(library := machine.load(machine_code))
+    handler = jax.ffi.pycapsule(_Run(library["handler"]))
+    jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    return name
+
+
+def compile_kernel(
+    program: Callable[[PyTree, PyTree], None],
+    inputs: PyTree,
+    tables: PyTree,
+    lanes: int | None = None,
+    processor: machine.Processor | None = None,
+) -> Kernel:
+    """Compiles `program(inputs, tables)`, which is written for one lane.
+
+    It gets the `inputs` as arrays that all lanes share, and a `Table` for each of `tables`. Only
+    their shapes and types matter here.
+    """
+    lanes, processor = lanes or machine.natural_lanes(), processor or machine.host()
+    if lanes not in (1, 2, 4, 8, 16, 32, 64):
+        raise ValueError(f"lanes must be a power of two up to 64, not {lanes}.")
+    likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, checked(x.dtype)), inputs)
+    first, (rows, structure) = len(jax.tree.leaves(likes)), jax.tree.flatten(tables)
+    handles = [Table(i, tuple(x.shape[1:]), checked(x.dtype)) for i, x in enumerate(rows, first)]
+    traced = jax.make_jaxpr(lambda x: program(x, jax.tree.unflatten(structure, handles)))(likes)
+
+    block = lower(traced)
+    plans, memory = schedule(block, is_vector=lanes > 1), Memory(Code(lanes))
+    BlockWriter(memory, plans, block, {}, []).write()
+    machine_code = machine.assemble(entry.module(memory, processor), processor)
+
+    written = {node.detail for block in plans for node in block.nodes if node.op in EFFECTS}
+    arguments = [Argument(x.shape, x.dtype.name, False, False) for x in traced.in_avals]  # type: ignore[attr-defined]
+    arguments += [Argument(t.row_shape, t.dtype.name, True, t in written) for t in handles]
+    return Kernel(lanes, memory.size + ALIGNMENT, arguments, machine_code)
