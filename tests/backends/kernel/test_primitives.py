@@ -201,7 +201,7 @@ def test_functions_that_users_write():
     ("function", "operation"),
     [
         (lambda x: jnp.convolve(x, x), "conv_general_dilated"),
-        (lambda x: (x * 1j).imag, "complex128"),
+        (lambda x: abs(x * 1j), "complex128"),
         (lambda x: (x.astype(np.float16) + 1).astype(x.dtype), "float16"),
         (lambda x: jax.pure_callback(np.sin, x, x), "pure_callback"),
         (lambda x: x.at[0].apply(jnp.sin), "scatter_apply"),
