@@ -3,6 +3,8 @@
 import importlib
 import typing
 
+from jaxleap import source  # noqa: F401 - It notes the source as it is at import.
+
 __all__ = [
     "AutoLeap",
     "BinomialLeap",

@@ -116,10 +116,11 @@ def reads_time(network: Network) -> bool:
     return bool(is_timed) or has_timed_events(network) or has_scheduled_events(network)
 
 
-def precision_for(dtype: np.dtype, kinetics: Kinetics) -> AbstractContextManager:
+def precision_for(dtype: np.dtype, kinetics: Kinetics, saved: int) -> AbstractContextManager:
     """The scope to trace the loop in. A user's function always gets 64-bit types, because JAX
-    converts a NumPy table that it holds only once, for whichever mode comes first."""
-    return jax.enable_x64(dtype == np.float64 or bool(kinetics.functions))
+    converts a NumPy table that it holds only once, for whichever mode comes first. So does a run
+    with more `saved` values than 32 bits can index."""
+    return jax.enable_x64(dtype == np.float64 or bool(kinetics.functions) or saved >= 2**31)
 
 
 def max_count(dtype: np.dtype) -> float:

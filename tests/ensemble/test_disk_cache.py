@@ -46,8 +46,19 @@ def test_a_stored_program_gives_the_same_unless_it_is_damaged_or_unsafe(own_cach
     assert tiers and (found == expected).all()
     assert not compiles()[0]
 
-    own_cache.chmod(0o777)
-    assert disk_cache._path("a program") is None
+    path.chmod(0o666)
+    assert compiles()[0]
+
+
+@pytest.mark.parametrize(
+    ("own", "parent", "is_used"),
+    [(0o700, 0o755, True), (0o700, 0o1777, True), (0o777, 0o700, False), (0o700, 0o777, False)],
+)
+def test_a_folder_that_others_can_fill_or_replace_is_not_used(own_cache, own, parent, is_used):
+    own_cache.mkdir(parents=True)
+    own_cache.chmod(own)
+    own_cache.parent.chmod(parent)
+    assert (disk_cache._path("a program") is not None) == is_used
 
 
 def test_the_key_covers_the_processor_and_the_compiler_s_settings(own_cache, monkeypatch):
@@ -99,13 +110,12 @@ def test_leaps_are_compiled_once_wanted_and_change_no_trajectory(own_cache, comp
     assert not tiers and (again == mixed).all()
 
 
-def test_a_change_anywhere_in_the_source_is_another_key(tmp_path):
-    def source_digest():
-        code = "from jaxleap.ensemble.running import disk_cache as c; print(c._surroundings())"
+def test_a_change_of_the_source_is_another_key_even_in_a_process_that_predates_it(tmp_path):
+    def key(after_import=""):
+        code = f"import jaxleap\n{after_import}\n"
+        code += "from jaxleap.ensemble.running import disk_cache as c; print(c._surroundings())"
         return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
 
     shutil.copytree(ROOT / "jaxleap", tmp_path / "jaxleap")
-    before = source_digest()
-    with open(tmp_path / "jaxleap" / "methods" / "direct.py", "a") as file:
-        file.write("# Changed.")
-    assert source_digest() != before
+    change = "open('jaxleap/methods/direct.py', 'a').write('# Changed.')"
+    assert len({key(), key(change), key()}) == 3

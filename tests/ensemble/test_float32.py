@@ -80,3 +80,15 @@ def test_a_function_with_a_numpy_table_runs_in_both_types():
     for dtype in ("float64", "float32"):
         solution = jl.simulate(jl.Model([reaction], {}), [4], **RUN | {"dtype": dtype})
         assert_follows(solution["Y"][:, 0], stats.poisson(20))
+
+
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_a_run_may_save_more_values_than_32_bits_can_index(platform):
+    model = jl.Model([jl.Reaction("X -> 0", 1.0)], {"X": 10})
+
+    def run(key):
+        options = {"n": 2**22, "method": jl.Direct(), "dtype": "float32", "throw": False}
+        return jl.simulate(model, np.arange(1024.0), key=key, **options).xs
+
+    lowered = jax.export.export(jax.jit(run), platforms=[platform])(jax.random.key(0))
+    assert lowered.out_avals[0].shape == (2**22, 1024, 1)

@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -15,7 +14,7 @@ V1 = """31 23 0:27 {root} {folder}/cpuset rw - cgroup cgroup rw,cpuset
 
 @pytest.fixture
 def container(tmp_path, monkeypatch):
-    """Lays out a machine of 64 cores, as Linux shows it to a process in a cgroup."""
+    """Lays out a machine, as Linux shows it to a process in a cgroup."""
 
     def lay_out(mounts, root, groups, files):
         mountinfo = mounts.format(root=root, folder=tmp_path)
@@ -24,39 +23,10 @@ def container(tmp_path, monkeypatch):
             (tmp_path / name).write_text(f"{text}\n")
 
     monkeypatch.setattr(resources, "_PROCESS", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    resources._cpu_quotas.cache_clear()
-    yield lay_out
-    resources._cpu_quotas.cache_clear()
+    return lay_out
 
 
-def quota(folder, microseconds):
-    return {f"{folder}/cpu.cfs_quota_us": microseconds, f"{folder}/cpu.cfs_period_us": 100000}
-
-
-@pytest.mark.parametrize(
-    ("mounts", "root", "groups", "files", "cores"),
-    [
-        (V2, "/", "0::/", {"cpu.max": "max 100000"}, 64),
-        (V2, "/", "0::/", {"cpu.max": "250000 100000"}, 3),
-        (V2, "/", "0::/", {"cpu.max": "1000 100000"}, 1),
-        (V2, "/", "0::/", {"cpu.max": "9000000 100000"}, 64),
-        (V2, "/", "0::/", {"cpu.max": "unreadable"}, 64),
-        (V2, "/", "0::/a/b", {"a/cpu.max": "200000 50000", "a/b/cpu.max": "800000 100000"}, 4),
-        (V2, "/", "0::/a", {"b/cpu.max": "100000 100000"}, 64),
-        (V1, "/", "4:cpu,cpuacct:/", quota("cpu", -1), 64),
-        (V1, "/", "4:cpu,cpuacct:/a/b", quota("cpu/a", 200000) | quota("cpu/a/b", -1), 2),
-        (V1, "/pod", "5:cpuset:/\n4:cpu,cpuacct:/pod", quota("cpu", 300000), 3),
-        (V1, "/pod", "4:cpu,cpuacct:/pod/job", quota("cpu", 300000) | quota("cpu/job", 5000), 1),
-    ],
-)
-def test_cores_follow_the_tightest_quota(container, mounts, root, groups, files, cores):
-    container(mounts, root, groups, files)
-    assert resources.cpu_cores() == cores
-
-
-def test_a_system_without_cgroups_has_all_its_cores_and_memory(container):
-    assert resources.cpu_cores() == 64
+def test_a_system_without_cgroups_has_all_its_memory(container):
     assert resources.available_memory() > 10**6
 
 

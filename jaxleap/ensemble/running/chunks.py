@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
 from jax.stages import Compiled
 
@@ -23,7 +24,6 @@ from jaxleap.ensemble.running import sizing
 from jaxleap.ensemble.running.pace import Pace
 from jaxleap.ensemble.running.programs import Paused, Programs, Report, programs_for
 from jaxleap.ensemble.running.progress import Progress
-from jaxleap.ensemble.running.resources import cpu_cores
 from jaxleap.ensemble.running.sizing import Sizes
 from jaxleap.trajectory.problem import Ensemble
 from jaxleap.trajectory.recording import Table
@@ -48,7 +48,7 @@ _LEAPING_COUNT, _LEAPING_REACTIONS = 10_000, 128
 _GROWTH, _MOST_GROWN = 8, 2**16  # Of the room for delayed firings.
 
 # A CPU's tables are reused, since the first touch of fresh memory costs more than a short run.
-_spare_tables: dict[tuple, deque[jax.Array]] = defaultdict(lambda: deque(maxlen=cpu_cores()))
+_spare_tables: dict[tuple, deque[jax.Array]] = defaultdict(lambda: deque(maxlen=joblib.cpu_count()))
 
 
 class Chunk(NamedTuple):
@@ -119,7 +119,7 @@ def run_chunks(
         return
     devices = sizing.chosen_devices()
     on_cpu = devices[0].platform == "cpu"
-    workers = devices * (max(cpu_cores() // len(devices), 1) if on_cpu else 1)
+    workers = devices * (max(joblib.cpu_count() // len(devices), 1) if on_cpu else 1)
     share = -(-len(rows) // len(workers))
     sizes = sizing.sizes_for(request, max(share, tile), devices[0])
     length = _chunk_length(

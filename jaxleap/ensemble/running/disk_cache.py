@@ -13,15 +13,17 @@ import tempfile
 import time
 from contextlib import suppress
 from functools import cache
-from importlib import resources
 from pathlib import Path
 
 import equinox
 import jax
 import jaxlib
 import numpy as np
+import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
+
+from jaxleap.source import DIGEST_AT_IMPORT, source_digest
 
 _FORMAT = b"jaxleap program 1\n"
 _SUFFIX = ".program"
@@ -36,7 +38,10 @@ def load(description: str | None, device: jax.Device) -> Compiled | None:
     if (path := _path(description)) is None:
         return None
     try:
-        content = path.read_bytes().removeprefix(_FORMAT)
+        with path.open("rb") as file:
+            if _is_shared(os.fstat(file.fileno())):  # Its folder may have been swapped just now.
+                return None
+            content = file.read().removeprefix(_FORMAT)
         checksum, stored = content[:32], content[32:]
         if checksum != _checksum(path, stored):
             return None
@@ -83,36 +88,34 @@ def _folder() -> Path | None:
     )
     if is_off:
         return None
+    of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    is_remote = "://" in of_jax
+    base = Path(chosen or ("" if is_remote else of_jax) or platformdirs.user_cache_dir("jaxleap"))
     try:
-        base = Path(
-            chosen or os.environ.get("JAX_COMPILATION_CACHE_DIR") or _user_cache() / "jaxleap"
-        )
-        if "://" in os.environ.get("JAX_COMPILATION_CACHE_DIR", "") and not chosen:
-            base = _user_cache() / "jaxleap"
         base.mkdir(mode=0o700, parents=True, exist_ok=True)
         (folder := base / "programs").mkdir(mode=0o700, exist_ok=True)
-        found = folder.stat()
-    except (OSError, RuntimeError):  # The second is for a user with no home.
+        found, parent = folder.stat(), base.stat()
+    except OSError:
         return None
-    is_shared = hasattr(os, "getuid") and (
-        found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    # In a sticky folder, such as /tmp, others can add entries but can't replace ours.
+    is_open = parent.st_mode & stat.S_IWOTH and not parent.st_mode & stat.S_ISVTX
+    return None if _is_shared(found) or (is_open and os.name == "posix") else folder
+
+
+def _is_shared(found: os.stat_result) -> bool:
+    """Whether someone else can write to a file or folder."""
+    return os.name == "posix" and (
+        found.st_uid != os.getuid() or bool(found.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
     )
-    return None if is_shared else folder
-
-
-def _user_cache() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    return base if base.is_absolute() else Path.home() / ".cache"
 
 
 @cache
 def _surroundings() -> tuple[str, ...]:
-    """Our own source, the libraries that compile it, and the processor that it is compiled for."""
-    source = hashlib.sha256()
-    for path in sorted(Path(str(resources.files("jaxleap"))).rglob("*.py")):
-        source.update(path.read_bytes())
+    """Our own source, the libraries that compile it, and the processor that it is compiled for.
+    Modules load on first use, so the code that runs is that at import, that of now, or a mix."""
     versions = (module.__version__ for module in (jax, jaxlib, equinox, np))  # type: ignore[attr-defined]
-    return source.hexdigest(), sys.version, *versions, platform.machine(), _processor()
+    source = DIGEST_AT_IMPORT, source_digest()
+    return *source, sys.version, *versions, platform.machine(), _processor()
 
 
 def _processor() -> str:

@@ -94,7 +94,7 @@ class Programs:
     ) -> tuple[int, Compiled]:
         layout = replace(self.sizes.layout, lanes=lanes, tier=tier)
         problem = self._like.shared
-        with compiling(), precision_for(problem.t0.dtype, problem.kinetics):
+        with compiling(), precision_for(problem.t0.dtype, problem.kinetics, self.sizes.table):
             program, is_whole = self._compile(layout)
         tier = _TIERS - 1 if is_whole else tier
         disk_cache.store(self._description(lanes, tier), program)
@@ -150,6 +150,7 @@ class Programs:
                     tier,
                     self.device.platform,
                     self.device.device_kind,
+                    self.device.client.platform_version,  # That of CUDA, on a GPU.
                     self.device.id,
                 ),
             )

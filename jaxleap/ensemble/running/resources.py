@@ -1,10 +1,8 @@
-"""What this process may use: cores, memory, and a working JAX runtime."""
+"""What this process may use: memory, and a working JAX runtime."""
 
-import math
 import os
 import sys
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path, PurePosixPath
 
 from jaxleap.errors import ModelError
@@ -12,41 +10,22 @@ from jaxleap.errors import ModelError
 _PROCESS = Path("/proc/self")
 
 
-def cpu_cores() -> int:
-    """The cores that this process may run on, or a container's CPU quota if that is less."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(min([cores or 1, *_cpu_quotas()]), 1)
-
-
-@cache
-def _cpu_quotas() -> list[int]:
-    """In cores. Reading them takes a tenth of a short call."""
-    limits = []
-    for group in _control_groups("cpu"):
-        # Version 2 keeps both numbers in one file. No limit is written "max", or -1.
-        words = _read(group / "cpu.max", group / "cpu.cfs_quota_us", group / "cpu.cfs_period_us")
-        match words.split():
-            case [quota, period] if quota.isdigit() and period.isdigit() and int(period):
-                limits.append(math.ceil(int(quota) / int(period)))
-    return limits
-
-
 def available_memory() -> int:
     """Free host memory in bytes, or a container's limit if that is less."""
     import psutil
 
-    groups = _control_groups("memory")
+    groups = _memory_groups()
     limits = [_read(g / "memory.max", g / "memory.limit_in_bytes").strip() for g in groups]
     return min([psutil.virtual_memory().available, *(int(n) for n in limits if n.isdigit())])
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
+def _memory_groups() -> Iterator[Path]:
     """The folders of this process's Linux cgroup and of those around it, whose limits hold too."""
     for line in _read(_PROCESS / "cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
-        if controllers and controller not in controllers.split(","):
+        if controllers and "memory" not in controllers.split(","):
             continue
-        for root, folder in _mounts(controller if controllers else None):
+        for root, folder in _mounts("memory" if controllers else None):
             # A container may see only its own part of the tree, mounted as if it were the whole.
             path = PurePosixPath(group)
             inner = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()

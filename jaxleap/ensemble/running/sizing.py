@@ -103,6 +103,7 @@ def sizes_for(request: Request, n: int, device: jax.Device) -> Sizes:
         most = (
             _GPU_MEMORY_SHARE * memory / (itemsize * (times * len(columns) + inputs + 2 * pending))
         )
+        most = min(most, (2**31 - 1) / (times * len(columns)))  # So that 32 bits index the table.
         # Few sizes, so that few programs are compiled, but none is over half as large again as n.
         whole = _power_of_two_above(n)
         capacity = min(

@@ -1,5 +1,6 @@
 """Running an ensemble inside a caller's `jit`, `vmap` or `scan`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -113,7 +114,7 @@ def _run(
         return Ensemble(shared, each, jnp.int32(shape[0]), jnp.int32(shape[1]))
 
     def loop(on_cpu: bool, shared: Problem, each: Problem) -> tuple[Array, Outcome]:
-        with precision_for(dtype, shared.kinetics):
+        with precision_for(dtype, shared.kinetics, math.prod(shape)):
             scheduler = scheduler_for(ensemble_of(shared, each), layouts[on_cpu])
             batch = scheduler.advance(scheduler.empty(jnp.zeros(np.prod(shape), dtype)), None)
         return batch.saves.reshape(shape), batch.outcomes
