@@ -33,7 +33,7 @@ from benchmarks.timing import timed, timed_warm
 from benchmarks.workloads import steps
 from jaxleap.ensemble.running import chunks
 from jaxleap.methods.implicit.trial import IMPLICIT_TIER
-from jaxleap.xla.arrays import select
+from jaxleap.numerics.arrays import select
 from tests.support.models import dimer
 
 TARGET = 1e7  # Firings.

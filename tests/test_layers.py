@@ -4,8 +4,8 @@ import graphlib
 
 from tests.support.data import ROOT
 
-LAYERS = ["cli", "inference", "summaries", "ensemble", "results", "trajectory", "methods"]
-LAYERS += ["formats", "model", "random", "xla"]
+LAYERS = ["cli", "inference", "summaries", "ensemble", "results", "backends", "trajectory"]
+LAYERS += ["methods", "formats", "model", "random", "numerics"]
 
 
 def name_of(path):

@@ -59,7 +59,7 @@ def make_ensemble(request: Request, rows: range, xp: ModuleType) -> Ensemble:
         problem = _after_earlier_events(request, problem, xp)
     problem = jax.tree.map(lambda array: _as_run(array, request.dtype, xp), problem)
     each, shared = eqx.partition(problem, _varies(problem))
-    return Ensemble(shared, each, xp.asarray(len(rows), np.int32), xp.asarray(len(ts), np.int32))
+    return Ensemble(shared, each, xp.asarray(len(rows), np.int32))
 
 
 def _past_ticks(

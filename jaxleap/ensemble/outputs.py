@@ -14,6 +14,7 @@ from jaxleap.ensemble.request import Request, Selection
 from jaxleap.model.dynamics.kinetics import Rates
 from jaxleap.model.expressions.tree import evaluate, symbols
 from jaxleap.model.values import is_traced
+from jaxleap.numerics.arrays import padded_like
 from jaxleap.results.records import Firings, Stats
 from jaxleap.results.solution import Solution
 from jaxleap.results.state import End, State, packed
@@ -21,7 +22,6 @@ from jaxleap.trajectory.problem import Ensemble, Problem, reads_time
 from jaxleap.trajectory.saves import Columns, Outcome
 from jaxleap.trajectory.state import Log, Work
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import padded_like
 
 Saves = Float[Array, "n times columns"]
 

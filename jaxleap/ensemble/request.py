@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
+from jaxleap.backends.choice import Backend
 from jaxleap.ensemble import continuing
 from jaxleap.ensemble.continuing import Start
 from jaxleap.ensemble.running.resources import check_not_forked
@@ -77,6 +78,7 @@ class Request:
     max_steps: int  # With one more for each save time.
     stated_max_steps: int  # As the caller gave it, for messages.
     dtype: np.dtype
+    backend: Backend
     limits: Limits
     may_grow: bool  # Whether a plain call may raise the limits by itself.
     start: Start | None
@@ -141,6 +143,7 @@ def read_request(
     save: Iterable[str] | None = None,
     max_steps: object = DEFAULT_MAX_STEPS,
     dtype: object = "float64",
+    backend: object = None,
     start: object = None,
     max_pending: object = None,
     max_firings: object = None,
@@ -190,6 +193,7 @@ def read_request(
         max_steps=min(steps + len(times), MAX_STEPS),
         stated_max_steps=steps,
         dtype=_read_dtype(dtype),
+        backend=_read_backend(backend),
         limits=Limits(
             _read_room(max_pending, earlier, network), _read_log_size(max_firings, checked_method)
         ),
@@ -406,6 +410,13 @@ def reaction_names(model: Model) -> list[str]:
     taken = {*model.species, *model.observables, *model._written.parameters}
     names = (channel.name for channel in model._written.stated.channels)
     return [name for name in dict.fromkeys(names) if name and name not in taken]
+
+
+def _read_backend(backend: object) -> Backend:
+    for known in (None, "kernel", "xla"):
+        if backend is known or (isinstance(backend, str) and backend == known):
+            return known
+    raise ModelError(f"`backend` is {backend!r:.80}, but must be 'kernel', 'xla' or None.")
 
 
 def _read_dtype(dtype: object) -> np.dtype:

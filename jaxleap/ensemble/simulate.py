@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
+from jaxleap.backends.choice import Backend
 from jaxleap.ensemble.inputs import warn_of_unknown_past
 from jaxleap.ensemble.outputs import Results, as_solution, joined, of_one_width
 from jaxleap.ensemble.precision import check_float32
@@ -53,6 +54,7 @@ def simulate(
     start: State | None = None,
     max_pending: int | None = None,
     max_firings: int | None = None,
+    backend: Backend = None,
 ) -> Solution:
     """Simulate trajectories. It is a pure function, and works under `jit`, `vmap` and `scan`.
 
@@ -80,6 +82,8 @@ def simulate(
             which a plain call raises as needed up to 65,536.
         max_firings: Keep so many of each trajectory's first firings, with their times, in
             `Solution.firings`. It needs an exact method.
+        backend: `"kernel"` compiles the loop to machine code for a CPU, and `"xla"` runs it
+            under `jax.vmap` on any device. None is the kernel wherever it can run.
 
     Raises:
         ModelError: If an argument is wrong, or the result can't fit in memory.
@@ -97,7 +101,7 @@ def simulate(
     request = read_request(
         model, ts, key=key, n=n, method=method, t0=t0, params=params, initial=initial,
         save=save, max_steps=max_steps, dtype=dtype, start=start, max_pending=max_pending,
-        max_firings=max_firings,
+        max_firings=max_firings, backend=backend,
     )  # fmt: skip
     request = replace(request, selection=replace(request.selection, state=True))
     return solve(request, throw, progress)[0]

@@ -80,11 +80,7 @@ class Coupled(Method):
 
 
 def _in_epochs(mode: Mode) -> Mode:
-    is_brief = mode.is_brief
-    return mode._replace(
-        run=partial(_decide if mode.kind is Kind.DECISION else _step, mode.run),
-        is_brief=is_brief and (lambda epoch: is_brief(epoch.inner)),
-    )
+    return mode._replace(run=partial(_decide if mode.kind is Kind.DECISION else _step, mode.run))
 
 
 def _within(epoch: Epoch, now: Now) -> Now:

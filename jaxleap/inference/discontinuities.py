@@ -13,7 +13,7 @@ from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import Call, Expr, nodes, symbols
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.model import Model
-from jaxleap.xla.jaxprs import Operation, Value, flatten
+from jaxleap.numerics.jaxprs import Operation, Value, flatten
 
 _STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem"}
 _JUMPS_IN_EXPRESSIONS = {*_STEPS, *COMPARISONS, "trunc", "mod", "factorial"}

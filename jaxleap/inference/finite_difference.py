@@ -19,8 +19,8 @@ from jaxleap.inference.control_variates import with_control_variates
 from jaxleap.inference.coupling import coupled
 from jaxleap.inference.sampling import Parameter, Statistic, per_trajectory, samples
 from jaxleap.inference.secant import Pairs, Secant
+from jaxleap.numerics.arrays import select
 from jaxleap.results.solution import Solution
-from jaxleap.xla.arrays import select
 
 _FIRST_STEP = 0.1
 _AIMED_SHIFT = 0.3  # Standard deviations. It biases the slope of a probability by about 1.5%.

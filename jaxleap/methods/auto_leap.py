@@ -11,7 +11,6 @@ from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit.linearisation import SCARCE, structure_of
 from jaxleap.methods.implicit.scheme import Attempt
 from jaxleap.methods.implicit.trial import (
-    IMPLICIT_TIER,
     LEAST_GAIN,
     Trial,
     attempt_cost,
@@ -29,8 +28,8 @@ from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.tree import Call, Expr, nodes
 from jaxleap.model.network import Network
 from jaxleap.model.values import check_whole
+from jaxleap.numerics.arrays import select
 from jaxleap.random.choice import race
-from jaxleap.xla.arrays import select
 
 # Shares of the change that the leap condition allows, eps x / g.
 _DRIFT_SHARE = 0.5  # What a leap aims at.
@@ -208,7 +207,7 @@ class AutoLeap(PathMethod):
             return modes
         prices = Prices(LEAST_GAIN * attempt_cost(network), _TURN_COST, self._cost_without_implicit)
         leap = modes[LEAPING]._replace(run=partial(implicit_step, self, prices))
-        return *modes, rounding_mode(IMPLICIT_TIER), as_implicit(leap, network, IMPLICIT_TIER)
+        return *modes, rounding_mode(), as_implicit(leap, network)
 
 
 def _considered(trial: Trial | None, now: Now, plan: Plan) -> tuple[Trial | None, Flag]:

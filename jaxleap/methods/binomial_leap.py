@@ -8,8 +8,8 @@ from jaxleap.methods.now import Now, Step
 from jaxleap.methods.pre_leap import CaoMethod
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.random.counts import poisson_or_binomial
-from jaxleap.xla.arrays import rows_of
 
 
 class BinomialLeap(CaoMethod):

@@ -11,8 +11,8 @@ from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import LEAP_COST, Kind, Method, Mode, passes_saves
 from jaxleap.model.dynamics.kinetics import Kinetics
 from jaxleap.model.dynamics.stoichiometry import only_if, stoichiometry
+from jaxleap.numerics.functions import log
 from jaxleap.random.choice import choose
-from jaxleap.xla.functions import log
 
 
 class Direct(Method):

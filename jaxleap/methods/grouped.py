@@ -12,7 +12,7 @@ and a draw that falls in the excess fires nothing, which is exact, and has them 
 
 import math
 from collections import Counter
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,9 +25,8 @@ from jaxleap.model.dynamics.mass_action import mass_action
 from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.dynamics.stoichiometry import Jump
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.random.choice import choose, convenient_size, locate
-from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.cpu import weighted_rows
 
 PerGroup = Float[Array, " groups"]
 
@@ -77,7 +76,9 @@ class Groups:
 
     def after(self, now: Now, sums: Sums, jump: Jump) -> Sums:
         """The sums once `jump` is added to the counts, rounded up."""
-        linear = sums.linear + weighted_rows(self._slopes(now), *jump)
+        slopes = self._slopes(now)
+        changes = (amount * rows_of(slopes, i) for i, amount in zip(*jump, strict=True))
+        linear = sums.linear + reduce(jnp.add, changes)
         rounding = _ROUNDINGS * float(np.finfo(linear.dtype).eps)
         return sums._replace(linear=linear + rounding * (abs(linear) + abs(sums.linear)))
 

@@ -18,7 +18,7 @@ from jaxleap.methods.post_leap import PathMethod
 from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.network import Network
-from jaxleap.xla.arrays import select
+from jaxleap.numerics.arrays import select
 
 _FIRST_FIRINGS = 30
 _LEAST_FIRINGS = 8  # A leap that was asked for goes on while it holds so many, whatever it costs.
@@ -74,12 +74,8 @@ class ImplicitLeap(PathMethod):
 
     def _own_modes(self, network: Network) -> tuple[Mode, ...]:
         choose, leap, on_paths = super()._own_modes(network)
-        return (
-            choose,
-            as_implicit(leap, network, tier=0),
-            on_paths._replace(tier=0),
-            rounding_mode(tier=0),
-        )
+        modes = choose, as_implicit(leap, network), on_paths, rounding_mode()
+        return tuple(mode._replace(on_demand=False) for mode in modes)
 
     def _choose_tau(self, now: Now, state: LeapState) -> Choice:
         total = now.rates.sum()
@@ -88,17 +84,11 @@ class ImplicitLeap(PathMethod):
         return Choice(should_leap, state._replace(trial=trial), _EXACT_STEPS)
 
 
-def as_implicit(leap: Mode, network: Network, tier: int) -> Mode:
-    return leap._replace(
-        cost=attempt_cost(network),
-        fractional=True,
-        tier=tier,
-        is_large=True,
-        is_brief=lambda state: state.trial.leap.has_lead,
-    )
+def as_implicit(leap: Mode, network: Network) -> Mode:
+    return leap._replace(cost=attempt_cost(network), fractional=True)
 
 
-def rounding_mode(tier: int) -> Mode:
+def rounding_mode() -> Mode:
     def make_whole(now: Now, state: LeapState) -> Step:
         step = scheme.make_whole(now, state.trial.leap)
         is_leaving = (state.phase == ROUNDING) & step.is_whole
@@ -112,7 +102,7 @@ def rounding_mode(tier: int) -> Mode:
         )
         return step._replace(state=after)
 
-    return Mode(Kind.ROUNDING, make_whole, cost=8, tier=tier, fractional=True)
+    return Mode(Kind.ROUNDING, make_whole, cost=8, fractional=True, on_demand=True)
 
 
 def implicit_step(method: PathMethod, prices: Prices, now: Now, state: LeapState) -> Step:

@@ -13,7 +13,7 @@ from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.mass_action import mass_action
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.xla.arrays import rows_of, with_entries
+from jaxleap.numerics.arrays import rows_of, with_entries
 
 _EVENT_MARGIN = 4  # Standard deviations.
 _SINGLE_CHANCE = 0.01  # That a leap holds a firing which should have ended it.

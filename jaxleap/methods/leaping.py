@@ -71,7 +71,7 @@ class LeapingMethod(Method):
         tolerance = 0.6 * jnp.minimum(self.eps, 0.2)
         return (
             Mode(Kind.DECISION, self._choose, cost=_CHOICE_COST),
-            Mode(Kind.LEAP, self.step, rate_tolerance=tolerance, cost=LEAP_COST, tier=1),
+            Mode(Kind.LEAP, self.step, rate_tolerance=tolerance, cost=LEAP_COST, on_demand=True),
         )
 
     def _next_mode(self, kinetics: Kinetics, state: LeapState) -> Int[Array, ""]:

@@ -9,8 +9,8 @@ from jaxtyping import Array, Int
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Method, passes_saves
 from jaxleap.model.dynamics.kinetics import Rates
+from jaxleap.numerics.functions import log
 from jaxleap.random.choice import race
-from jaxleap.xla.functions import log
 
 
 class Clocks(NamedTuple):

@@ -12,9 +12,9 @@ from jaxleap.model.dynamics.conditions import conditions
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.model.dynamics.triggers import Flag, idle_events
+from jaxleap.numerics.functions import log
 from jaxleap.random import counts
 from jaxleap.random.stream import Stream
-from jaxleap.xla.functions import log
 
 
 class Step(NamedTuple):

@@ -23,9 +23,9 @@ from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.network import Network
 from jaxleap.model.values import check_between, check_whole
 from jaxleap.names import ByName
+from jaxleap.numerics.arrays import select
+from jaxleap.numerics.functions import log
 from jaxleap.random.choice import Race, race
-from jaxleap.xla.arrays import select
-from jaxleap.xla.functions import log
 
 Condition = Callable[[Mapping[str, Scalar], Mapping[str, Scalar], Scalar | float], ArrayLike]
 
@@ -53,7 +53,7 @@ class PathMethod(LeapingMethod):
         def exact_step(now: Now, state: LeapState) -> Step:
             return exact_step_on_paths(now, self._disturbed(state))
 
-        return *super()._own_modes(network), Mode(Kind.EXACT, exact_step, cost=8, tier=1)
+        return *super()._own_modes(network), Mode(Kind.EXACT, exact_step, cost=8, on_demand=True)
 
 
 class PostLeap(PathMethod):

@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxleap.methods.now import Now, Step
 from jaxleap.model.dynamics.kinetics import Kinetics, Scalar
@@ -30,9 +30,8 @@ class Mode(NamedTuple):
         rate_tolerance: The share by which time alone may change a propensity during a leap.
         fractional: Whether it may leave the counts fractional.
         cost: Its time, in exact steps, roughly.
-        tier: A plain call compiles the modes of a tier only once a trajectory wants one.
-        is_large: Whether it has so many kernels that a CPU should compile it apart.
-        is_brief: Takes the method's state, and says whether the step will skip an inner loop.
+        on_demand: Whether many runs never need it. A plain call then compiles it only once a
+            trajectory wants it.
     """
 
     kind: Kind
@@ -41,9 +40,7 @@ class Mode(NamedTuple):
     rate_tolerance: Scalar | float = 0.02
     fractional: bool = False
     cost: int = 1
-    tier: int = 0
-    is_large: bool = False
-    is_brief: Callable[[PyTree], Bool[Array, "*lanes"]] | None = None
+    on_demand: bool = False
 
 
 class Method(eqx.Module):

@@ -13,7 +13,7 @@ from jaxleap.model.dynamics.kinetics import Counts, Rates
 from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 # A propensity that would fire this seldom over the whole run sets no limit on a leap.
 NEGLIGIBLE_FIRINGS = 1e-6

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Rates
+from jaxleap.numerics.arrays import select
+from jaxleap.numerics.functions import log, one_minus_exp
 from jaxleap.random.counts import poisson_or_binomial
-from jaxleap.xla.arrays import select
-from jaxleap.xla.functions import log, one_minus_exp
 
 Mask = Bool[Array, " reactions"]
 

@@ -16,7 +16,7 @@ from jaxleap.errors import ModelError
 from jaxleap.model.arrays import Arrays, WithArrays, split
 from jaxleap.model.values import NumbersLike, is_traced
 from jaxleap.names import ByName, UnknownName, index_of
-from jaxleap.xla.jaxprs import dtype_of, equations, flatten
+from jaxleap.numerics.jaxprs import dtype_of, equations, flatten
 
 # `f(x, params, t)`, with the counts and the parameters by name.
 PropensityFunction = Callable[[Mapping[str, Array], Mapping[str, Array], Array], NumbersLike]

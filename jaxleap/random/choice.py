@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 Scalar = Float[Array, ""]
 

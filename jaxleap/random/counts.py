@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleap.xla.arrays import repeat_while
-from jaxleap.xla.functions import atanh_ratio, log, one_minus_exp, polynomial
+from jaxleap.numerics.arrays import repeat_while
+from jaxleap.numerics.functions import atanh_ratio, log, one_minus_exp, polynomial
 
 Reals = Float[Array, "*shape"]
 
@@ -75,7 +75,7 @@ def _search(u: Reals, mean: Reals, p: Reals) -> Reals:
 
     excess = jnp.where(mean < _LARGE_MEAN, excess, 0)
     inverses = (1 / np.arange(1, _SEARCH_LENGTH + 1)).astype(u.dtype).reshape(-1, _TERMS_PER_TURN)
-    return repeat_while(add_terms, (jnp.zeros_like(u), mass, excess), excess > 0, inverses, True)[0]
+    return repeat_while(add_terms, (jnp.zeros_like(u), mass, excess), excess > 0, inverses)[0]
 
 
 def _expand(w: Reals, mean: Reals, p: Reals) -> Reals:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 from jaxtyping import Array, Float
 
-from jaxleap.xla.functions import log, polynomial
+from jaxleap.numerics.functions import log, polynomial
 
 Reals = Float[Array, "*shape"]
 

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
 from jaxleap.errors import ModelError
-from jaxleap.xla.fences import end_of_stage
-from jaxleap.xla.jaxprs import equations, is_call_from, programs_in
+from jaxleap.numerics.jaxprs import equations, is_call_from, programs_in
 
 Key = UInt32[Array, "2"]
 Words = TypeVar("Words", Array, np.ndarray)
@@ -60,11 +59,8 @@ def refuse_draws_in_loops(program: ClosedJaxpr) -> None:
             )
 
 
-def threefry(
-    key: Words, first: Words, second: Words, in_stages: bool = False
-) -> tuple[Words, Words]:
-    """JAX's own generator, Threefry-2x32, unrolled so that it vectorises. NumPy arrays work too.
-    `in_stages` is faster on a CPU, and needs JAX's 64-bit integers."""
+def threefry(key: Words, first: Words, second: Words) -> tuple[Words, Words]:
+    """JAX's own generator, Threefry-2x32, unrolled so that it vectorises. NumPy arrays work too."""
     words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = first + words[0], second + words[1]
     for group in range(5):
@@ -72,8 +68,6 @@ def threefry(
             a = a + b
             b = ((b << np.uint32(turn)) | (b >> np.uint32(32 - turn))) ^ a
         a, b = a + words[(group + 1) % 3], b + words[(group + 2) % 3] + np.uint32(group + 1)
-        if in_stages and group % 2:
-            a, b = _halves(end_of_stage(_joined(a, b)))
     return a, b
 
 
@@ -95,19 +89,8 @@ def uniform_pair(key: Key, first: Array, second: Array, dtype: np.dtype) -> list
     Each has 32 leading bits of its own, and takes the rest from the other's, scrambled. So each
     is as fine as `uniform`, and they are independent but for events of probability 2^-32.
     """
-    is_wide = dtype == np.float64
-    a, b = threefry(key, first.astype(np.uint32), second, in_stages=is_wide)
-    a, b = _halves(_joined(a, b)) if is_wide else (a, b)
+    a, b = threefry(key, first.astype(np.uint32), second)
     return [_from_words(own, other * _GOLDEN_RATIO, dtype) for own, other in ((a, b), (b, a))]
-
-
-def _joined(high: Array, low: Array) -> UInt64[Array, "*shape"]:
-    """A kernel has one output, so two words would run the generator twice."""
-    return (high.astype(np.uint64) << np.uint64(32)) | low
-
-
-def _halves(both: UInt64[Array, "*shape"]) -> tuple[Array, Array]:
-    return (both >> np.uint64(32)).astype(np.uint32), both.astype(np.uint32)
 
 
 def _from_words(high: Array, low: Array, dtype: np.dtype) -> Float[Array, "*shape"]:

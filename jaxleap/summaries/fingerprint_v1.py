@@ -31,8 +31,8 @@ from jaxleap.model.expressions.tree import (
 from jaxleap.model.function import FunctionUse
 from jaxleap.model.model import Model
 from jaxleap.model.reaction import Channel
+from jaxleap.numerics.jaxprs import equations, programs_in
 from jaxleap.summaries.histograms import Edges
-from jaxleap.xla.jaxprs import equations, programs_in
 
 _EXACT_RUNS = {"exact_below": 10.0, "exact_steps": 100}
 # Each built-in method's settings, in their order, with their defaults.

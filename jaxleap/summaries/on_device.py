@@ -9,15 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxleap.backends.batch import Recorded
 from jaxleap.ensemble.outputs import read_results
 from jaxleap.ensemble.request import Selection
 from jaxleap.ensemble.running.chunks import Finished
+from jaxleap.numerics.arrays import padded_like, select
 from jaxleap.results.moments import Moments
 from jaxleap.summaries.accumulator import TILE, Accumulator
 from jaxleap.summaries.histograms import Edges
 from jaxleap.trajectory.problem import Ensemble
-from jaxleap.trajectory.saves import Columns, Outcome
-from jaxleap.xla.arrays import select
+from jaxleap.trajectory.saves import Columns
 
 _MAX_COMPARED = 64  # Edges. Beyond that, a value's bin is found by bisection.
 
@@ -31,8 +32,14 @@ class Reduced(NamedTuple):
 
 def reduced(selection: Selection, edges: dict[str, Edges], chunk: Finished) -> Reduced:
     rows = -(-chunk.longest // TILE) * TILE
-    inputs = chunk.ensemble, chunk.ts, chunk.saves, chunk.outcomes, edges
+
+    def padded(table: Array) -> Array:
+        """All chunks get one shape, and so one program."""
+        return padded_like(table, np.broadcast_to(0, (rows, *table.shape[1:])))
+
     with jax.enable_x64(True):
+        each, recorded = jax.tree.map(padded, (chunk.ensemble.each, chunk.recorded))
+        inputs = chunk.ensemble._replace(each=each), chunk.ts, recorded, edges
         tiles, *totals = _totals(selection, chunk.columns, rows, *inputs)
     work, failure, counts = jax.device_get(totals)
     failure = np.add(failure, [chunk.rows.start, 0, 0]) if failure[1] else np.full(3, -1)
@@ -65,16 +72,12 @@ def _totals(
     rows: int,
     ensemble: Ensemble,
     ts: Float[Array, " times"],
-    table: Float[Array, " values"],
-    outcomes: Outcome,
+    recorded: Recorded,
     edges: dict[str, Edges],
 ) -> tuple[Moments, Int[Array, "3"], Int[Array, "3"], dict[str, Int[Array, "times bins+2"]]]:
     """Of the first `rows`: each tile's moments, the work, the first failure and the histograms."""
-    saves = table[: rows * len(ts) * len(columns)].reshape(rows, len(ts), len(columns))
-    each, outcomes = jax.tree.map(lambda array: array[:rows], (ensemble.each, outcomes))
-    found = read_results(
-        ensemble._replace(each=each), ts, saves, outcomes, columns, selection, np.float64, jnp
-    )
+    saves, outcomes = jax.tree.map(lambda array: array[:rows], recorded)
+    found = read_results(ensemble, ts, saves, outcomes, columns, selection, np.float64, jnp)
     is_real = jnp.arange(rows) < ensemble.size
     ok, observed = is_real & (found.status == 0), map(found.observables.get, selection.observables)
     values = jnp.dstack([found.xs.astype(float), *observed])  # type: ignore[list-item]

@@ -10,12 +10,13 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
+from jaxleap.backends.choice import Backend
 from jaxleap.ensemble.inputs import warn_of_unknown_past
 from jaxleap.ensemble.outputs import Results
 from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
 from jaxleap.ensemble.running import machines, sizing
-from jaxleap.ensemble.running.chunks import Finished, copied, run_chunks
+from jaxleap.ensemble.running.chunks import Finished, run_chunks
 from jaxleap.ensemble.simulate import DEFAULT_METHOD, failure_error
 from jaxleap.errors import ModelError
 from jaxleap.methods.protocol import Method
@@ -53,6 +54,7 @@ def summarize(
     dtype: DTypeLike = "float64",
     start: State | None = None,
     max_pending: int | None = None,
+    backend: Backend = None,
 ) -> Summary:
     """Statistics of the trajectories that `simulate` would give, in memory that doesn't grow
     with `n`. It runs from the host, so not under `jit`. The other arguments are `simulate`'s.
@@ -72,6 +74,7 @@ def summarize(
     request = read_request(
         model, ts, key=key, n=n, method=method, t0=t0, params=params, initial=initial,
         save=save, max_steps=max_steps, dtype=dtype, start=start, max_pending=max_pending,
+        backend=backend,
     )  # fmt: skip
     if request.is_traced:
         raise ModelError(
@@ -86,7 +89,9 @@ def summarize(
     is_open = any(np.isnan(edges[0]) for edges in totals.edges.values())
     # Every process, and every chunk on a device, must count into the same bins.
     if is_open and (jax.process_count() > 1 or _reduces_on_device(request)):
-        ((pilot,),) = tiles(run_chunks(request, range(min(request.size, TILE)), copied, False))
+        ((pilot,),) = tiles(
+            run_chunks(request, range(min(request.size, TILE)), Finished.results, False)
+        )
         totals = totals.with_edges(request.selection, pilot)
     totals = _complete(request, totals, store, progress)
     summary = _as_summary(request, reduce(Accumulator.merge, machines.from_all_processes(totals)))
@@ -99,10 +104,8 @@ def _reduces_on_device(request: Request) -> bool:
     """A small run is done on the host sooner than the reduction would be compiled."""
     if request.size < _LEAST_ON_DEVICE:
         return False
-    return (
-        sizing.longest_chunk(request, sizing.sizes_for(request, TILE, sizing.chosen_devices()[0]))
-        >= TILE
-    )
+    device = sizing.chosen_devices(request.backend)[0]
+    return sizing.sizes_for(request, TILE, device).longest >= TILE
 
 
 def _complete(
@@ -125,7 +128,7 @@ def _tallied_on_host(
     request: Request, rows: range, totals: Accumulator, progress: bool | None, short: bool
 ) -> Generator[Accumulator, None, None]:
     before = totals.done
-    with closing(run_chunks(request, rows, copied, progress, short)) as running:
+    with closing(run_chunks(request, rows, Finished.results, progress, short)) as running:
         for batch in tiles(running):
             for tile in batch:
                 totals = totals.add(request.selection, rows[totals.done - before], tile)
@@ -138,7 +141,7 @@ def _tallied_on_device(
     reduce_chunk = partial(on_device.reduced, request.selection, totals.edges)
 
     def keep(chunk: Finished) -> on_device.Reduced | Results:
-        return copied(chunk) if chunk.roomier() else reduce_chunk(chunk)
+        return chunk.results() if chunk.roomier() else reduce_chunk(chunk)
 
     before = totals.done
     with closing(run_chunks(request, rows, keep, progress, short, TILE)) as running:

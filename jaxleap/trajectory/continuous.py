@@ -28,6 +28,7 @@ from jaxleap.model.expressions.tree import (
 )
 from jaxleap.model.lowering import COEFFICIENTS
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import rows_of, select, with_entries
 from jaxleap.trajectory import rosenbrock
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.rosenbrock import Cubic, Linearised, Slope
@@ -39,7 +40,6 @@ from jaxleap.trajectory.state import (
     with_values,
 )
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import rows_of, select, with_entries
 
 Values = Float[Array, " values"]
 

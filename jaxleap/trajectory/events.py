@@ -22,6 +22,8 @@ from jaxleap.model.expressions.alike import evaluate_each
 from jaxleap.model.expressions.together import Place, taken
 from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, nodes, symbols
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import padded_like
+from jaxleap.numerics.rounding import rounded
 from jaxleap.random.choice import choose
 from jaxleap.trajectory import continuous
 from jaxleap.trajectory.assigning import assigned, inputs_of, values_of
@@ -35,8 +37,6 @@ from jaxleap.trajectory.state import (
     time_of,
 )
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import padded_like
-from jaxleap.xla.rounding import rounded
 
 _MIN_QUEUE_DEPTH = 16  # For an event that others can trigger again while it waits.
 

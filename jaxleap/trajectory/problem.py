@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxleap.methods.protocol import Method
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
@@ -90,25 +90,40 @@ class Problem(NamedTuple):
     def network(self) -> Network:
         return self.kinetics.network
 
+    def joined(self, own: "Problem") -> "Problem":
+        """What an ensemble's trajectories share, with the leaves that are one's `own`."""
+        whole = Problem(*map(_either, self, own))
+        shared = own.kinetics.constants is None and not whole.network.changing_parameters
+        return whole._replace(kinetics=replace(whole.kinetics, shared=shared))
+
+
+def _either(shared: PyTree, own: PyTree) -> PyTree:
+    return shared if own is None else own if shared is None else eqx.combine(shared, own)
+
 
 class Ensemble(NamedTuple):
     """Many problems. Each leaf is either in `shared`, or in `each` with a leading axis, and is None
-    in the other. Arrays may be padded beyond `size` trajectories and `save_count` times."""
+    in the other. `each` may have spare rows after the first `size`."""
 
     shared: Problem
     each: Problem
-    size: Int[Array, ""]
-    save_count: Int[Array, ""]
+    size: Int[ArrayLike, ""]
 
     @property
     def capacity(self) -> int:
         return len(self.each.key)
 
+    @property
+    def save_times(self) -> Float[Array, "*n times"]:
+        return _either(self.shared.save_times, self.each.save_times)
+
+    def without_save_times(self) -> tuple[Problem, Problem]:
+        """`shared` and `each`, whose shapes then don't depend on the number of save times."""
+        return self.shared._replace(save_times=None), self.each._replace(save_times=None)  # type: ignore[arg-type]
+
     def problem(self, own: Problem) -> Problem:
         """One problem, from its row of `each`."""
-        whole = eqx.combine(self.shared, own)
-        shared = own.kinetics.constants is None and not whole.network.changing_parameters
-        return whole._replace(kinetics=replace(whole.kinetics, shared=shared))
+        return self.shared.joined(own)
 
 
 def reads_time(network: Network) -> bool:
@@ -116,11 +131,13 @@ def reads_time(network: Network) -> bool:
     return bool(is_timed) or has_timed_events(network) or has_scheduled_events(network)
 
 
-def precision_for(dtype: np.dtype, kinetics: Kinetics, saved: int) -> AbstractContextManager:
+def precision_for(
+    dtype: np.dtype, kinetics: Kinetics, is_large: bool = False
+) -> AbstractContextManager:
     """The scope to trace the loop in. A user's function always gets 64-bit types, because JAX
     converts a NumPy table that it holds only once, for whichever mode comes first. So does a run
-    with more `saved` values than 32 bits can index."""
-    return jax.enable_x64(dtype == np.float64 or bool(kinetics.functions) or saved >= 2**31)
+    that `is_large`, with more saved rows than 32 bits can number."""
+    return jax.enable_x64(dtype == np.float64 or bool(kinetics.functions) or is_large)
 
 
 def max_count(dtype: np.dtype) -> float:

@@ -19,9 +19,8 @@ from jaxleap.model.expressions.tree import Number, draws_in, symbols
 from jaxleap.model.function import Packed
 from jaxleap.model.network import Network
 from jaxleap.model.reaction import Channel
-from jaxleap.trajectory import continuous, reference
+from jaxleap.trajectory import continuous, step
 from jaxleap.trajectory.problem import Limits, Problem, reads_time
-from jaxleap.trajectory.saves import Columns
 
 _MAX_STEPS = 1_000_000
 
@@ -34,7 +33,7 @@ def replayed(problem: Problem, origin: Scalar) -> tuple[Float[Array, " values"],
     kinetics = Kinetics(network, values, problem.kinetics.constants, ())
     kinetics = kinetics.with_values(kinetics.values)
 
-    def run_from(start: Scalar) -> tuple[Array | None, Array]:
+    def run_from(start: Scalar) -> tuple[Array, Array]:
         end = t0 if reads_time(network) else t0 - start
         earlier = problem._replace(
             kinetics=kinetics,
@@ -49,8 +48,9 @@ def replayed(problem: Problem, origin: Scalar) -> tuple[Float[Array, " values"],
             draws=None,
             limits=Limits(problem.limits.max_pending),
         )
-        outcome = reference.trajectory(earlier, Columns((), ()))[1]
-        return outcome.values, outcome.status == 0
+        state = step.until_first_save(earlier)
+        assert state.parameters is not None
+        return state.parameters.values, state.status == 0
 
     values, reached = jax.lax.map(run_from, jnp.stack([jnp.minimum(t0, origin), t0]))
     values = jnp.where(reached[0], values[0], values[1])

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from jaxleap.methods.implicit.response import Matrix, Vector, times
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 Slope = Callable[[Vector, Scalar], Vector]  # Of the variables, and the time since the step's start.
 

@@ -1,7 +1,7 @@
 """What is recorded of a trajectory: a row at each save time, and how it ended.
 
 A leap ends at a save time. An exact step may pass any number of them, which all hold the state
-from before the step. The functions here take one trajectory, or many on the last axis.
+from before the step.
 """
 
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.trajectory.delays import leaping
 from jaxleap.trajectory.problem import Carried
 from jaxleap.trajectory.state import Log, Trajectory, Truth, Work
-from jaxleap.xla.arrays import rows_of
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Columns:
     def __len__(self) -> int:
         return len(self.species) + len(self.parameters)
 
-    def row(self, state: Trajectory) -> Float[Array, "columns *lanes"]:
+    def row(self, state: Trajectory) -> Float[Array, " columns"]:
         is_whole = self.species == tuple(range(len(state.x)))
         counts = state.x if is_whole else rows_of(state.x, np.array(self.species, np.int32))
         if state.parameters is None or not self.parameters:
@@ -43,6 +43,7 @@ class Outcome(NamedTuple):
 
     status: Int[Array, "*n"]
     saved: Int[Array, "*n"]
+    steps: Int[Array, "*n"]
     work: Work
     x: Float[Array, "*n species"]
     reading: Float[Array, "*n"]  # Of the clock.
@@ -56,6 +57,7 @@ def outcome_of(state: Trajectory, columns: Columns) -> Outcome:
     return Outcome(
         status=state.status,
         saved=state.saved,
+        steps=state.steps,
         work=state.work,
         x=state.x,
         reading=state.clock.reading,
@@ -84,6 +86,13 @@ def is_at_save(state: Trajectory) -> Truth:
     reached = reached if state.is_whole is None else reached & state.is_whole
     reached = reached if state.is_behind is False else reached & ~state.is_behind
     return (state.status == 0) & (reached | state.is_stopped & (state.next_save < jnp.inf))
+
+
+def after_save(state: Trajectory, next_time: Scalar) -> Trajectory:
+    next_save = (
+        next_time if state.events is None else jnp.where(state.is_stopped, jnp.inf, next_time)
+    )
+    return state._replace(saved=state.saved + 1, next_save=next_save)
 
 
 def passed_until(after: Trajectory) -> Scalar:

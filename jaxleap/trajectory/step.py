@@ -7,13 +7,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int
 
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.stoichiometry import MAX_DENSE, Jump, only_if
+from jaxleap.numerics.arrays import rows_of, select, with_rows
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory import continuous, events
 from jaxleap.trajectory.assigning import initial_draws
@@ -33,8 +34,6 @@ from jaxleap.trajectory.state import (
 )
 from jaxleap.trajectory.status import Status
 from jaxleap.trajectory.window import open_window
-from jaxleap.xla.arrays import rows_of, select, with_rows
-from jaxleap.xla.fences import fence
 
 # A step too short to move the clock adds 16 to `stalls` and any other takes 1 off, so the limit is
 # reached once over 1 in 17 are.
@@ -47,15 +46,14 @@ NO_ACTION = -1
 
 
 class Action(NamedTuple):
-    """`apply(problem, state, active)` gives the next state, or the same one if not `active`."""
+    """`apply(problem, state)` gives the next state. The other fields are as in `Mode`."""
 
-    apply: Callable[[Problem, Trajectory, Truth], Trajectory]
+    apply: Callable[[Problem, Trajectory], Trajectory]
     kind: Kind
-    passes_saves: bool
     cost: int
-    tier: int
-    is_large: bool = False
-    is_brief: Callable[[PyTree], Bool[Array, "*lanes"]] | None = None
+    passes_saves: bool = False
+    fractional: bool = False
+    on_demand: bool = False
     is_wanted: Callable[[Trajectory], Truth] | None = None  # None for a method's mode.
 
 
@@ -122,28 +120,25 @@ def actions(problem: Problem) -> list[Action]:
     for i, mode in enumerate(problem.method._modes(problem.kinetics)):
         passes = mode.passes_saves and may_pass
         run = partial(_run_mode, i, passes)
-        found.append(
-            Action(run, mode.kind, passes, mode.cost, mode.tier, mode.is_large, mode.is_brief)
-        )
+        found.append(Action(run, mode.kind, mode.cost, passes, mode.fractional, mode.on_demand))
 
-    def add(run: Callable[..., Trajectory], cost: int, wanted: Callable, tier: int = 0) -> None:
+    def add(run: Callable, cost: int, is_wanted: Callable, on_demand: bool = False) -> None:
         apply = partial(_in_an_instant, run)
-        found.append(
-            Action(apply, Kind.DECISION, False, cost, tier, cost >= _ODE_COST, None, wanted)
-        )
+        found.append(Action(apply, Kind.DECISION, cost, on_demand=on_demand, is_wanted=is_wanted))
 
     # Of those that are wanted, the last goes first.
     if network.odes:
         add(_integrate, _ODE_COST, _needs_ode_step)
     if network.events:
-        add(_execute_event, _EVENT_COST, lambda s: s.has_due_events & ~jnp.asarray(s.is_behind))
+        add(
+            events.execute_next, _EVENT_COST, lambda s: s.has_due_events & ~jnp.asarray(s.is_behind)
+        )
     if network.deferred:
         is_leaped = _leap_tolerance(problem) is not None
         add(_tend, _SCHEDULE_COST if is_leaped else _QUEUE_COST, _needs_tending)
         if is_leaped and deferred_of(network).is_spread.any():
-            add(
-                leaping.release, 4 * _SCHEDULE_COST, partial(leaping.needs_release, network), tier=1
-            )
+            is_wanted = partial(leaping.needs_release, network)
+            add(leaping.release, 4 * _SCHEDULE_COST, is_wanted, on_demand=True)
     return found
 
 
@@ -157,6 +152,16 @@ def next_action(problem: Problem, state: Trajectory) -> Int[Array, ""]:
         action = jnp.where(is_observed & ~state.is_whole, _rounding_action(problem) or 0, action)
     waits = is_finished(state) | is_at_save(state)
     return jnp.where(waits, NO_ACTION, action).astype(np.int32)
+
+
+def until_first_save(problem: Problem) -> Trajectory:
+    """The state at the only save time, or where the trajectory failed."""
+    branches = [partial(action.apply, problem) for action in actions(problem)]
+    return jax.lax.while_loop(
+        lambda state: next_action(problem, state) != NO_ACTION,
+        lambda state: jax.lax.switch(next_action(problem, state), branches, state),
+        start(problem),
+    )
 
 
 def _needs_ode_step(state: Trajectory) -> Truth:
@@ -187,58 +192,43 @@ def is_finished(state: Trajectory) -> Truth:
 
 
 def _in_an_instant(
-    run: Callable[[Problem, Trajectory, Truth], Trajectory],
-    problem: Problem,
-    state: Trajectory,
-    active: Truth,
+    run: Callable[[Problem, Trajectory], Trajectory], problem: Problem, state: Trajectory
 ) -> Trajectory:
-    after = run(problem, state, active)
+    after = run(problem, state)
     after = after._replace(
         method_state=problem.method._disturbed(state.method_state),
         steps=state.steps + 1,  # So that events which fire each other for ever reach the limit.
         status=_first_failure((after.status, after.status == 0), *_limits(problem, state)),
     )
-    kept = select(active, _in_types_of(state, after), state)
-    if kept.delays is None or after.delays is None or kept.delays.leaped is not None:
-        return kept
-    # A heap is too large to select from, and so leaves itself alone.
-    return kept._replace(delays=kept.delays._replace(in_flight=after.delays.in_flight))
+    return _in_types_of(state, after)
 
 
-def _execute_event(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
-    return events.execute_next(problem, state)
-
-
-def _integrate(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+def _integrate(problem: Problem, state: Trajectory) -> Trajectory:
     after = continuous.integrate(problem, state)
     if not problem.network.read_by_odes:  # Then no variable ever jumps here.
         return after
     return after._replace(events=events.after_step(problem, after, None))
 
 
-def _tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+def _tend(problem: Problem, state: Trajectory) -> Trajectory:
     tolerance = _leap_tolerance(problem)
     if tolerance is None:
-        after = exact.tend(problem, state, active)
+        after = exact.tend(problem, state)
     else:
         after = leaping.tend(_BATCH_PER_TOLERANCE * tolerance, problem, state)
     after = continuous.after_counts(problem.network, state.x, after)
     return after._replace(events=events.after_step(problem, after, None))
 
 
-def _run_mode(
-    index: int, passes: bool, problem: Problem, state: Trajectory, active: Truth
-) -> Trajectory:
+def _run_mode(index: int, passes: bool, problem: Problem, state: Trajectory) -> Trajectory:
     mode = problem.method._modes(problem.kinetics)[index]
     if mode.kind is not Kind.DECISION:
-        return _take_step(mode, problem.end if passes else state.next_save, problem, state, active)
+        return _take_step(mode, problem.end if passes else state.next_save, problem, state)
     decided = state._replace(method_state=mode.run(now_of(problem, state), state.method_state))
-    return select(active, _in_types_of(state, decided), state)
+    return _in_types_of(state, decided)
 
 
-def _take_step(
-    mode: Mode, stop: Scalar, problem: Problem, state: Trajectory, active: Truth
-) -> Trajectory:
+def _take_step(mode: Mode, stop: Scalar, problem: Problem, state: Trajectory) -> Trajectory:
     """One step of `mode`, no further than the save time `stop`."""
     window = open_window(problem, state, mode, stop)
     now = window.now
@@ -251,7 +241,7 @@ def _take_step(
         *_limits(problem, state),
     ]
     allowed = _first_failure(*checks) == 0
-    x, in_range = _counts_after(state.x, step, mode, active & allowed & window.usable)
+    x, in_range = _counts_after(state.x, step, mode, allowed & window.usable)
     checks += [
         (Status.INVALID_STEP, _is_in_time(step, now, mode)),
         (Status.COUNT_OUT_OF_RANGE, in_range),
@@ -276,12 +266,9 @@ def _take_step(
         ),
         stalls=jnp.where(stuck, state.stalls + _STALL_WEIGHT, jnp.maximum(state.stalls - 1, 0)),
     )
-    after = _with_consequences(problem, state, after._replace(x=x), now, step, mode)._replace(
-        x=state.x
-    )
-    # The counts are masked above, so that a `Jump` can update them in place.
-    log = state.log and _logged(state, step, time_of(problem, clock), active & allowed)
-    return select(active, _in_types_of(state, after), state)._replace(x=x, log=log)
+    after = _with_consequences(problem, state, after._replace(x=x), now, step, mode)
+    log = state.log and _logged(state, step, time_of(problem, clock), allowed)
+    return _in_types_of(state, after._replace(log=log))
 
 
 def _logged(state: Trajectory, step: Step, t: Scalar, taken: Truth) -> Log:
@@ -359,14 +346,11 @@ def _total_rate(now: Now, step: Step) -> Scalar:
 def _add(x: Counts, change: Counts | Jump) -> tuple[Counts, Truth]:
     """The new counts, and whether they are in range."""
     if not isinstance(change, Jump):
-        # Marking the counts themselves lets one kernel work out the change, add it and check it.
         after = jnp.where(_fits(x, change), x + change, jnp.inf)
         return after, after.sum() < jnp.inf
-    before = fence(rows_of(x, change.species))
-    # XLA copies every count unless the update can be seen to wait for this reading of them.
-    amounts = jnp.where(before >= 0, change.amounts, 0)
-    after = x.at[change.species].add(amounts, mode="promise_in_bounds", wrap_negative_indices=False)
-    return after, _fits(before, amounts).all()
+    in_range = _fits(rows_of(x, change.species), change.amounts).all()
+    rows = x.at[change.species]
+    return rows.add(change.amounts, mode="promise_in_bounds", wrap_negative_indices=False), in_range
 
 
 def _fits(counts: Array, amounts: Array) -> Bool[Array, " counts"]:

@@ -16,9 +16,9 @@ from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.conditions import conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions.interval import bounds
+from jaxleap.numerics.arrays import select, with_entries
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.state import Clock, Trajectory, Truth, next_stop, now_of, resolution_of
-from jaxleap.xla.arrays import select, with_entries
 
 Times = tuple[Scalar, Scalar]
 

@@ -5,7 +5,7 @@ import jax
 from jaxleap.ensemble.inputs import first_problem
 from jaxleap.ensemble.request import read_request
 from jaxleap.trajectory import step
-from jaxleap.xla.jaxprs import equations
+from jaxleap.numerics.jaxprs import equations
 
 
 def program_size(model, method):

@@ -7,10 +7,10 @@ import pytest
 
 from jaxleap.random.counts import poisson
 from jaxleap.random.stream import uniform
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.xla.fences import _fence_of_state, fence, stored, without_masked_stores
-from jaxleap.xla.functions import log, one_minus_exp
-from jaxleap.xla.jaxprs import flatten
+from jaxleap.numerics.functions import log, one_minus_exp
+from jaxleap.numerics.jaxprs import flatten
 from tests.xla.running import over_lanes
 
 TABLE = np.arange(140.0, dtype=np.float32).reshape(70, 2)

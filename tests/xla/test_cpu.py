@@ -17,7 +17,7 @@ from jaxleap.xla.cpu import (
     for_each_lane,
     in_fewer_lanes,
 )
-from jaxleap.xla.functions import rough_power
+from jaxleap.numerics.functions import rough_power
 from tests.xla.running import over_lanes
 
 

@@ -8,12 +8,11 @@ import warnings
 import jax
 import numpy as np
 
+from jaxleap.backends.batch import Report
 from jaxleap.ensemble.outputs import last_rates
 from jaxleap.ensemble.request import Request
-from jaxleap.ensemble.running.programs import Report
 from jaxleap.results.failure import busiest
 from jaxleap.trajectory.problem import Ensemble
-from jaxleap.trajectory.saves import Outcome
 
 # A pace is judged once a trajectory has used this share of its limit, or this many steps. Below
 # the least, the error itself comes soon enough.
@@ -30,14 +29,14 @@ class Pace:
         self._request, self._ensemble, self._warned = request, ensemble, warned
         self._earlier: Report | None = None
 
-    def watch(self, report: Report, slowest: Outcome) -> None:
+    def watch(self, report: Report) -> None:
         earlier = self._earlier
         if earlier is not None and earlier.steps <= report.steps:
-            if report.steps < 2 * earlier.steps:
+            if report.steps < 2.0 * earlier.steps:
                 return
             needed = self._steps_needed(earlier, report)
             if needed > _MARGIN * self._request.max_steps and self._warned.acquire(False):
-                self._warn(report, needed, slowest)
+                self._warn(report, needed)
         self._earlier = report
 
     def _steps_needed(self, earlier: Report, now: Report) -> float:
@@ -49,10 +48,11 @@ class Pace:
         is_steady = pace * earlier.share >= _STEADY * earlier.steps
         return now.steps + pace * (1 - now.share) if now.steps >= enough and is_steady else 0.0
 
-    def _warn(self, report: Report, needed: float, slowest: Outcome) -> None:
+    def _warn(self, report: Report, needed: float) -> None:
         request, row = self._request, int(report.slowest)
         own = jax.tree.map(lambda array: array[row], self._ensemble.each)
-        rates = np.asarray(jax.jit(last_rates)(self._ensemble.problem(own), slowest))
+        with jax.enable_x64(True):
+            rates = np.asarray(jax.jit(last_rates)(self._ensemble.problem(own), report.outcome))
         faster = "use the default method" if request.method.exact else "slow those reactions down"
         advice = "No reaction is firing: ODEs or events take them. Raise max_steps, or end sooner."
         if np.nansum(rates) > 0:

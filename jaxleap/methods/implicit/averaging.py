@@ -13,7 +13,7 @@ from jaxleap.methods.implicit.linearisation import structure_of
 from jaxleap.methods.implicit.system import System
 from jaxleap.model.dynamics.kinetics import Counts, Rates
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 _MAX_CORRECTION = 0.3  # Of a rate.
 _FEWEST = 3.0  # Molecules. With fewer, no quadrature here reaches the tail that matters.

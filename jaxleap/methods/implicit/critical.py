@@ -18,9 +18,9 @@ from jaxleap.methods.now import Now
 from jaxleap.methods.stored_paths import Mask, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.numerics.arrays import repeat_while, rows_of, select
+from jaxleap.numerics.functions import log
 from jaxleap.random.choice import choose, race
-from jaxleap.xla.arrays import repeat_while, rows_of, select
-from jaxleap.xla.functions import log
 
 MAX_FIRINGS = 32
 _PARTS = 4  # No wait lasts longer than one of so many parts of the step.

@@ -14,8 +14,8 @@ from jaxleap.methods.stored_paths import Mask
 from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.functions import log
+from jaxleap.numerics.arrays import rows_of
+from jaxleap.numerics.functions import log
 
 _CHANGE_PER_EPS = 2.5  # Of a count, once faster modes have relaxed.
 _NOISE_PER_EPS = 3.0  # The same for its standard deviation.

@@ -14,8 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.xla.arrays import rows_of
-from jaxleap.xla.functions import log
+from jaxleap.numerics.arrays import rows_of
+from jaxleap.numerics.functions import log
 
 Matrix = Float[Array, "n n"]
 Vector = Float[Array, " n"]

@@ -30,7 +30,7 @@ from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
-from jaxleap.xla.arrays import rows_of, select
+from jaxleap.numerics.arrays import rows_of, select
 
 Truth = Bool[Array, ""]
 

@@ -20,7 +20,7 @@ from jaxleap.methods.stored_paths import Mask
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 Species = Bool[Array, " species"]
 

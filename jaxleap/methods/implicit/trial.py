@@ -15,8 +15,6 @@ from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
 
-IMPLICIT_TIER = 2
-
 # In attempts: the least credit that a trial starts with, the most that it can save up for the short
 # steps before a save time, and the longest wait after one that failed.
 _LEAST_CREDIT, _MAX_CREDIT, _MAX_WAIT = 16, 100, 200

@@ -20,9 +20,9 @@ from jaxleap.model.expressions.tree import Expr, Number, evaluate_all, symbols
 from jaxleap.model.function import FunctionUse, Packed
 from jaxleap.model.network import Network
 from jaxleap.names import index_of
-from jaxleap.xla.arrays import rows_of, with_entries
-from jaxleap.xla.jaxprs import transformed
-from jaxleap.xla.rounding import with_exact_rounding
+from jaxleap.numerics.arrays import rows_of, with_entries
+from jaxleap.numerics.jaxprs import transformed
+from jaxleap.numerics.rounding import with_exact_rounding
 
 Counts = Float[Array, " species"]
 Rates = Float[Array, " reactions"]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.network import Network
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 _MAX_PACKED = 32  # Reactions.
 MAX_DENSE = 32  # Species. With more, a firing updates only the counts that it changes.

@@ -24,8 +24,8 @@ from jaxleap.model.expressions.tree import (
     small_power,
     symbols,
 )
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.random.distributions import Uniform
-from jaxleap.xla.arrays import rows_of
 
 Leaf = Number | Symbol
 Scope = dict[str, Float[Array, ""]]

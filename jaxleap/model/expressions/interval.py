@@ -16,8 +16,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxleap.errors import ModelError
 from jaxleap.model.expressions import interval_rules as rules
 from jaxleap.model.expressions.interval_rules import Apply, Interval
-from jaxleap.xla import rounding
-from jaxleap.xla.jaxprs import Operation, dtype_of, flatten, is_call_from, scan_operands
+from jaxleap.numerics import rounding
+from jaxleap.numerics.jaxprs import Operation, dtype_of, flatten, is_call_from, scan_operands
 
 # An `Interval` if it depends on time, and otherwise the array itself.
 Value = Interval | Array

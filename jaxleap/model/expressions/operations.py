@@ -82,7 +82,7 @@ OPERATIONS: dict[str, Operation] = {
     "xor": _logical(operator.xor),
     **{name: _same(name) for name in _UNARY + _TRIGONOMETRIC},
     **{f"a{name}": _same(f"arc{name}") for name in _TRIGONOMETRIC},
-    # In place of `arctan`, for the reason in xla/rounding.py: observables are outside its reach.
+    # In place of `arctan`, for the reason in numerics/rounding.py, which observables never reach.
     "atan": Operation(1, lambda xp, x: xp.arctan2(2 * x, 2)),
     **{
         name: Operation(2, lambda xp, a, b, name=name: getattr(operator, name)(a, b))

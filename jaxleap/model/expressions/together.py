@@ -27,7 +27,7 @@ from jaxleap.model.expressions.tree import (
     fold_all,
     small_power,
 )
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 Vector = Float[Array, "entries *n"]
 

@@ -13,9 +13,8 @@ from jaxleap.errors import ModelError, suggestion
 from jaxleap.model.expressions import draws
 from jaxleap.model.expressions.lookup import Lookup
 from jaxleap.model.expressions.operations import COMPARISONS, OPERATIONS
+from jaxleap.numerics import rounding
 from jaxleap.random.distributions import Uniform
-from jaxleap.xla import rounding
-from jaxleap.xla.functions import rough_power
 
 Value = TypeVar("Value")
 Numeric = TypeVar("Numeric", Array, np.ndarray)
@@ -204,8 +203,6 @@ def apply(node: Call, args: list[Numeric], xp: ModuleType) -> Numeric:
     """The operation at `node`, on the values of its arguments."""
     if (power := small_power(node)) is not None:
         return args[0] ** power  # Multiplications are far cheaper than `pow`.
-    if node.op == "pow" and xp is not np:
-        return rough_power(*args)
     if isinstance(node.op, Lookup):
         return xp.asarray(node.op.at(args[0], xp), args[0].dtype)  # type: ignore[arg-type]
     return xp.asarray(OPERATIONS[node.op].apply(xp, *args), args[0].dtype)

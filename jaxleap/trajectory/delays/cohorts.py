@@ -17,6 +17,7 @@ from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions import draws
 from jaxleap.model.expressions.alike import Scope
 from jaxleap.model.expressions.tree import Expr, evaluate
+from jaxleap.numerics.arrays import select
 from jaxleap.random import distributions
 from jaxleap.random.counts import binomial
 from jaxleap.trajectory.delays.schedule import (
@@ -26,7 +27,6 @@ from jaxleap.trajectory.delays.schedule import (
     neighbours,
     with_pair_merged,
 )
-from jaxleap.xla.arrays import select
 
 COHORTS = 32
 

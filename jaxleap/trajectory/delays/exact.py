@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxleap.model.dynamics.deferred import deferred_of
+from jaxleap.numerics.arrays import padded_like
 from jaxleap.trajectory.delays import firings
 from jaxleap.trajectory.delays.heap import Heap
 from jaxleap.trajectory.problem import Problem
-from jaxleap.trajectory.state import DelayState, Trajectory, Truth, now_of
-from jaxleap.xla.arrays import padded_like
+from jaxleap.trajectory.state import DelayState, Trajectory, now_of
 
 
 def start(problem: Problem) -> DelayState:
@@ -23,9 +23,8 @@ def start(problem: Problem) -> DelayState:
     return DelayState(none, None, heap, next_time, firings.never(problem.t0), jnp.asarray(False))
 
 
-def tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
-    """Add a burst's products, or queue a firing that has started, or end one that is due. The heap
-    is left alone unless `active`."""
+def tend(problem: Problem, state: Trajectory) -> Trajectory:
+    """Add a burst's products, or queue a firing that has started, or end one that is due."""
     assert state.delays is not None
     delays, now, table = state.delays, now_of(problem, state), deferred_of(problem.network)
     reaction, chosen = firings.first_of(delays.singles > 0)
@@ -38,7 +37,7 @@ def tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
         ended |= pops & (np.arange(len(ended), dtype=np.int32) == heap.first_reaction)
         is_valid, has_room = delay >= 0, ~(starts & heap.is_full)
         pushes = starts & has_room & (delay < jnp.inf)
-        heap = heap.changed(active & pops, active & pushes, now.t + delay, reaction)
+        heap = heap.changed(pops, pushes, now.t + delay, reaction)
         delays = delays._replace(in_flight=heap, next_time=heap.first_time)
     is_urgent = (singles > 0).any() | (delays.next_time <= now.t)
     state = state._replace(

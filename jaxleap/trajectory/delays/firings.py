@@ -11,11 +11,11 @@ from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.sparse import added_at, placed
 from jaxleap.model.expressions.together import taken
 from jaxleap.model.values import is_count
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.trajectory.assigning import values_of
 from jaxleap.trajectory.problem import max_count
 from jaxleap.trajectory.state import DelayState, Leaped, Trajectory, Truth
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import rows_of
 
 ByReaction = Float[Array, " deferred"]
 

@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.xla.arrays import rows_of, select, with_rows
-from jaxleap.xla.fences import fence
+from jaxleap.numerics.arrays import rows_of, select, with_rows
 
 Index = Int[Array, ""]
 Path = Int[Array, " levels"]
@@ -46,10 +45,10 @@ class Heap(NamedTuple):
     ) -> "Heap":
         """Without its first firing, or with a new one, or as it is."""
         targets, sources = select(pops, self._sinking(), self._rising(time))
-        targets = fence(jnp.where(pops | pushes, targets, 0))
+        targets = jnp.where(pops | pushes, targets, 0)
 
         def rewritten(table: Array, new: Array) -> Array:
-            entries = fence(jnp.where(sources > 0, rows_of(table, sources), new))
+            entries = jnp.where(sources > 0, rows_of(table, sources), new)
             return with_rows(table, targets, jnp.where(targets > 0, entries, 0))
 
         reactions = None if self.reactions is None else rewritten(self.reactions, reaction)

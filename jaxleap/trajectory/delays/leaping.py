@@ -26,6 +26,7 @@ from jaxleap.model.expressions.alike import Scope, map_alike
 from jaxleap.model.expressions.together import taken
 from jaxleap.model.expressions.tree import Expr, symbols
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import padded_like, rows_of, select
 from jaxleap.random.distributions import Uniform
 from jaxleap.trajectory.assigning import inputs_of
 from jaxleap.trajectory.delays import firings
@@ -43,7 +44,6 @@ from jaxleap.trajectory.state import (
     resolution_of,
 )
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import padded_like, rows_of, select
 
 _LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken over the latter.
 _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
@@ -270,7 +270,7 @@ def needs_release(network: Network, state: Trajectory) -> Truth:
     return (is_new.any() | has_run_out) & ~state.delays.is_urgent
 
 
-def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+def release(problem: Problem, state: Trajectory) -> Trajectory:
     """Move to the schedule what the cohorts lose. A new cohort first catches up with the rest."""
     assert state.delays is not None and state.delays.leaped is not None
     now, table, leaped = now_of(problem, state), deferred_of(problem.network), state.delays.leaped

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.arrays import select
+from jaxleap.numerics.functions import log, one_minus_exp
 from jaxleap.random.choice import race
 from jaxleap.random.counts import binomial
-from jaxleap.xla.arrays import select
-from jaxleap.xla.functions import log, one_minus_exp
 
 Slots = Float[Array, "*slots"]
 Table = TypeVar("Table")

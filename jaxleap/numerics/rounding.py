@@ -12,7 +12,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jaxtyping import Array, Float
 
-from jaxleap.xla.jaxprs import dtype_of, equations, rewrite
+from jaxleap.numerics.jaxprs import dtype_of, equations, rewrite
 
 Reals = Float[Array, "*shape"]
 

@@ -20,6 +20,11 @@ def select(condition: Bool[ArrayLike, "*shape"], yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(condition, a, b), yes, no)
 
 
+def when(condition: Bool[ArrayLike, ""], update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`update(state)` if `condition`, and otherwise `state`."""
+    return lax.cond(condition, update, lambda state: state, state)
+
+
 def padded_like(tree: Tree, larger: Tree) -> Tree:
     """With zeros after each leaf's entries, up to the shape of its counterpart."""
 
@@ -36,19 +41,20 @@ def repeat_while(
     state: Tree,
     goes_on: Bool[Array, "..."],
     rows: PyTree,
-    unroll: bool = False,
 ) -> Tree:
-    """`state` after a `turn` for each of `rows`.
+    """`state` after a `turn` for each of `rows`, or until a turn says that no entry goes on.
 
-    A turn also says which entries go on. Once none does, later turns must change nothing that
-    matters, since a CPU then skips them. A GPU takes them all, as a test would cost it more.
+    The loop has a fixed length, so that under `vmap` a GPU needn't ask the host whether to go on.
     """
 
-    def body(carry: tuple[Array, Tree], row: PyTree) -> tuple[tuple[Array, Tree], None]:
-        state, goes_on = turn(carry[1], row)
-        return (goes_on.any(), state), None
+    def take_turn(state: Tree, row: PyTree) -> tuple[Array, Tree]:
+        state, goes_on = turn(state, row)
+        return goes_on.any(), state
 
-    return lax.scan(body, (goes_on.any(), state), rows, unroll=unroll)[0][1]
+    def body(carry: tuple[Array, Tree], row: PyTree) -> tuple[tuple[Array, Tree], None]:
+        return when(carry[0], lambda carry: take_turn(carry[1], row), carry), None
+
+    return lax.scan(body, (goes_on.any(), state), rows)[0][1]
 
 
 def rows_of(array: ArrayLike, indices: ArrayLike | tuple[ArrayLike, ...]) -> Array:
@@ -59,19 +65,6 @@ def rows_of(array: ArrayLike, indices: ArrayLike | tuple[ArrayLike, ...]) -> Arr
 def with_rows(array: Array, indices: ArrayLike, rows: ArrayLike) -> Array:
     """`array.at[indices].set(rows)` with no bounds check."""
     return array.at[indices].set(rows, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def entry_at(array: Array, place: Array, axis: int = -1) -> Array:
-    """The slice at a traced `place` along `axis`, with no bounds check."""
-    return lax.dynamic_index_in_dim(
-        array, place, axis % array.ndim, False, allow_negative_indices=False
-    )
-
-
-def put_at(array: Array, values: Array, place: Array, axis: int = 0) -> Array:
-    """`array` with one slice, or several, written from `place` along `axis`."""
-    values = jnp.expand_dims(values, axis) if values.ndim < array.ndim else values
-    return lax.dynamic_update_slice_in_dim(array, values, place, axis, allow_negative_indices=False)
 
 
 def with_entries(vector: Array, positions: Sequence[int] | np.ndarray, entries: Array) -> Array:

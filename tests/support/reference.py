@@ -11,7 +11,7 @@ from jaxleap.trajectory import step
 from jaxleap.trajectory.problem import Ensemble, Problem
 from jaxleap.trajectory.saves import Columns, Outcome, is_at_save, outcome_of, passed_until
 from jaxleap.trajectory.state import Trajectory
-from jaxleap.xla.arrays import select
+from jaxleap.numerics.arrays import select
 
 Rows = Float[Array, "times columns"]
 

@@ -5,8 +5,6 @@ Whatever goes wrong here costs only time: the program is then compiled afresh.
 
 import hashlib
 import os
-import pickle
-import platform
 import stat
 import sys
 import tempfile
@@ -20,12 +18,11 @@ import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jaxleap.backends.kernel import target_name
 
 from jaxleap.source import DIGEST_AT_IMPORT, source_digest
 
-_FORMAT = b"jaxleap program 1\n"
+_FORMAT = b"jaxleap program 2\n"
 _SUFFIX = ".program"
 _MAX_BYTES = 500_000_000
 _ABANDONED_SECONDS = 3600  # A temporary file this old was left by a process that died.
@@ -33,7 +30,7 @@ _ABANDONED_SECONDS = 3600  # A temporary file this old was left by a process tha
 _IRRELEVANT = ("log", "cache", "dump", "traceback", "x64")
 
 
-def load(description: str | None, device: jax.Device) -> Compiled | None:
+def load(description: str | None) -> bytes | None:
     """The stored program. Nothing is stored for a `description` of None."""
     if (path := _path(description)) is None:
         return None
@@ -46,19 +43,15 @@ def load(description: str | None, device: jax.Device) -> Compiled | None:
         if checksum != _checksum(path, stored):
             return None
         os.utime(path)  # The least recently used are removed first.
-        program, inputs, outputs = pickle.loads(stored)
-        return serialize_executable.deserialize_and_load(
-            program, inputs, outputs, device.client, [device]
-        )
-    except Exception:
+        return stored
+    except OSError:
         return None
 
 
-def store(description: str | None, program: Compiled) -> None:
+def store(description: str | None, stored: bytes) -> None:
     if (path := _path(description)) is None:
         return
-    with suppress(Exception):
-        stored = pickle.dumps(serialize_executable.serialize(program))
+    with suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
             file.write(_FORMAT + _checksum(path, stored) + stored)
         os.replace(file.name, path)
@@ -73,9 +66,7 @@ def _path(description: str | None) -> Path | None:
     if description is None or (folder := _folder()) is None:
         return None
     settings = {k: v for k, v in jax.config.values.items() if not any(w in k for w in _IRRELEVANT)}
-    key = repr(
-        (description, _surroundings(), sorted(settings.items()), os.environ.get("XLA_FLAGS"))
-    )
+    key = repr((description, _surroundings(), sorted(settings.items())))
     return folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
 
 
@@ -115,18 +106,7 @@ def _surroundings() -> tuple[str, ...]:
     Modules load on first use, so the code that runs is that at import, that of now, or a mix."""
     versions = (module.__version__ for module in (jax, jaxlib, equinox, np))  # type: ignore[attr-defined]
     source = DIGEST_AT_IMPORT, source_digest()
-    return *source, sys.version, *versions, platform.machine(), _processor()
-
-
-def _processor() -> str:
-    """Its model and features. Where those can't be read, the machine's name stands in."""
-    try:
-        with open("/proc/cpuinfo", errors="replace") as file:
-            first = file.read(2**14).partition("\n\n")[0].splitlines()
-    except OSError:
-        first = []
-    names = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ")
-    return "\n".join(line for line in first if line.startswith(names)) or platform.node()
+    return *source, sys.version, *versions, target_name()
 
 
 def _prune(folder: Path) -> None:

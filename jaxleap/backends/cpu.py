@@ -1,0 +1,140 @@
+"""The kernel back end: `worker.py`, compiled to machine code for this processor."""
+
+import json
+from concurrent.futures import CancelledError
+from functools import lru_cache, partial
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxleap.backends.kernel import Kernel, compile_kernel
+
+from jaxleap.backends import disk_cache
+from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of
+from jaxleap.backends.worker import MISSING, REPORT, STOP, Inputs, Tables, work
+from jaxleap.methods.protocol import Method
+from jaxleap.trajectory.loop import LeftOut, Loop
+from jaxleap.trajectory.problem import Ensemble, precision_for
+
+
+class KernelRun:
+    """A `Run` on NumPy arrays. XLA has no part in it."""
+
+    def __init__(self, loop: Loop, ensemble: Ensemble, lanes: int) -> None:
+        self._loop, self._is_stopped = loop, False
+        self._inputs, self._tables = _arguments(loop, ensemble, np)
+        self._kernels = kernels_for(loop, lanes, _is_large(self._tables))
+
+    def finish(self, left_out: LeftOut, compiling: Compiling) -> Recorded:
+        """If an action is missing, the unfinished trajectories start again in a larger program."""
+        tables = self._tables
+        while not tables.is_done.all():
+            kernel, left_out = self._kernels.get(left_out, compiling)
+            tables.signals[:] = tables.taken[:] = 0
+            if self._is_stopped:
+                raise CancelledError
+            queue = np.flatnonzero(~tables.is_done).astype(np.int32)
+            kernel.run(self._inputs, tables._replace(queue=queue))
+            if tables.signals[MISSING]:
+                left_out = self._loop.including(int(tables.signals[MISSING]) - 1, left_out)
+        return _recorded(tables)
+
+    def report(self) -> Report:
+        """It is as old as the last call, which asked the lanes to write down where they were."""
+        tables = self._tables
+        report = report_of(self._inputs.shared, tables.outcomes, tables.is_done, np)
+        tables.signals[REPORT] = 1
+        return report
+
+    def stop(self) -> None:
+        self._is_stopped = True
+        self._tables.signals[STOP] = 1
+
+
+def run_traced(
+    loop: Loop, ensemble: Ensemble, lanes: int, left_out: LeftOut, threads: int
+) -> Recorded:
+    inputs, tables = _arguments(loop, ensemble, jnp)
+    kernel, _ = kernels_for(loop, lanes, _is_large(tables)).get(left_out)
+    return _recorded(kernel.call(inputs, tables, threads=threads))
+
+
+def _arguments(loop: Loop, ensemble: Ensemble, xp: ModuleType) -> tuple[Inputs, Tables]:
+    times = ensemble.save_times
+    n, save_count = ensemble.capacity, times.shape[-1] - 1
+    shared, each = ensemble.without_save_times()
+    inputs = Inputs(shared, *np.array([save_count, (save_count + 1) * (times.ndim > 1)], np.int32))
+    return inputs, Tables(
+        each=each,
+        save_times=times.ravel(),
+        queue=xp.arange(n, dtype=np.int32),
+        taken=xp.zeros(1, np.int32),
+        signals=xp.zeros(3, np.int32),
+        saves=xp.zeros((n * save_count, len(loop.columns)), loop.dtype),
+        outcomes=jax.tree.map(lambda like: xp.zeros((n, *like.shape), like.dtype), loop.outcome),
+        is_done=xp.zeros(n, bool),
+    )
+
+
+def _recorded(tables: Tables) -> Recorded:
+    n, columns = len(tables.is_done), tables.saves.shape[1]
+    return Recorded(tables.saves.reshape(n, -1, columns), tables.outcomes)
+
+
+def _is_large(tables: Tables) -> bool:
+    """Whether 32 bits can't number the rows."""
+    return max(len(tables.saves), len(tables.save_times)) >= 2**31
+
+
+@lru_cache(maxsize=64)
+def kernels_for(loop: Loop, lanes: int, is_large: bool) -> Growing[Kernel]:
+    description = _description(loop, lanes, is_large)
+
+    def compile(left_out: LeftOut) -> Kernel:
+        kernel = _compile(loop, lanes, left_out, is_large)
+        if description is not None:
+            header = json.dumps(sorted(left_out)).encode()
+            disk_cache.store(description, header + b"\n" + kernel.to_bytes())
+        return kernel
+
+    if (stored := disk_cache.load(description)) is None:
+        return Growing(compile)
+    header, _, code = stored.partition(b"\n")
+    return Growing(compile, (Kernel.from_bytes(code), frozenset(json.loads(header))))
+
+
+def _compile(loop: Loop, lanes: int, left_out: LeftOut, is_large: bool) -> Kernel:
+    shared, own = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), (loop.shared, loop.own))
+    shared = shared._replace(save_times=np.zeros(2, loop.dtype))
+    one = Ensemble(shared, jax.tree.map(lambda row: row[None], own), 1)
+    with precision_for(loop.dtype, loop.problem.kinetics, is_large):
+        return compile_kernel(
+            partial(work, loop, left_out), *_arguments(loop, one, np), lanes=lanes
+        )
+
+
+def _description(loop: Loop, lanes: int, is_large: bool) -> str | None:
+    """All that shapes the program, or None if that includes code of the user's own."""
+    problem = loop.problem
+    if not is_built_in(problem.method):
+        return None
+    method, shapes = problem.packed_method, jax.tree.leaves_with_path((loop.shared, loop.own))
+    return repr(
+        (
+            problem.network.digest,
+            problem.limits,
+            [function.behaviour for function in problem.kinetics.functions],
+            (type(problem.method), method.structure, method.rest),
+            [(jax.tree_util.keystr(path), shape) for path, shape in shapes],
+            (loop.columns, lanes, is_large),
+        )
+    )
+
+
+def is_built_in(method: Method) -> bool:
+    inner = [value for value in vars(method).values() if isinstance(value, Method)]
+    is_ours = type(method).__module__.startswith("jaxleap.")
+    return (
+        is_ours and all(map(is_built_in, inner)) and not any(map(callable, jax.tree.leaves(method)))
+    )

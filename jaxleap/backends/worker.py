@@ -1,0 +1,179 @@
+"""The loop that the kernel runs, written for one lane.
+
+A branch runs in the lanes that take it, and is skipped if none does. Several batches may run at
+once on different threads. They share the tables, and so take their trajectories from one queue.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxleap.backends.lanes import count
+from jaxtyping import Array, Float, Int
+
+from jaxleap.backends.batch import vote
+from jaxleap.methods.protocol import Kind
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.arrays import when
+from jaxleap.trajectory.loop import LeftOut, Loop, under_way
+from jaxleap.trajectory.problem import Problem
+from jaxleap.trajectory.saves import after_save, is_at_save, outcome_of, passed_until
+from jaxleap.trajectory.state import Count, Trajectory, Truth
+from jaxleap.trajectory.step import NO_ACTION, is_finished
+
+# The rows of `Tables.signals`. `MISSING` is one more than an action that the program lacks.
+STOP, REPORT, MISSING = range(3)
+
+# An action is repeated so many times at most, and only while this share of its lanes goes on.
+_REPEATS = {
+    Kind.EXACT: (64, 0.75),
+    Kind.LEAP: (1, 0.0),
+    Kind.DECISION: (1, 0.0),
+    Kind.ROUNDING: (1, 0.0),
+}
+
+
+class Inputs(NamedTuple):
+    shared: Problem
+    save_count: Count
+    own_times: Count  # How many rows of `save_times` each trajectory has, or 0 if they share all.
+
+
+class Tables(NamedTuple):
+    """Arrays of any length. In the loop, each leaf is a `lanes.Table`."""
+
+    each: Any  # The problems, by trajectory.
+    save_times: Any
+    queue: Any  # The numbers of the trajectories to run.
+    taken: Any  # How many of those have been started.
+    signals: Any  # To and from the host.
+    saves: Any  # By trajectory and then by save time.
+    outcomes: Any
+    is_done: Any
+
+
+class Lane(NamedTuple):
+    is_busy: Truth
+    number: Count  # Of its trajectory.
+    own: Problem
+    state: Trajectory
+
+
+def work(loop: Loop, left_out: LeftOut, inputs: Inputs, tables: Tables) -> None:
+    """Run trajectories until the queue is empty, the host says stop, or an action is missing."""
+    _Worker(loop, left_out, inputs, tables).run()
+
+
+class _Worker:
+    def __init__(self, loop: Loop, left_out: LeftOut, inputs: Inputs, tables: Tables) -> None:
+        self._loop, self._left_out, self._inputs, self._tables = loop, left_out, inputs, tables
+
+    def run(self) -> None:
+        loop, signals = self._loop, self._tables.signals
+        places = np.arange(len(loop.actions), dtype=np.int32)
+        lengths = np.array([_REPEATS[action.kind][0] * action.cost for action in loop.actions])
+
+        def turn(carry: tuple[Lane, Float[Array, " actions"]]) -> tuple[Lane, Array]:
+            lane, waited = carry
+            lane = lax.while_loop(_is_held_up, self._save_or_replace, lane)
+            lax.cond(signals.read(REPORT) != 0, self._report, lambda _: None, lane)
+            wanted = self._wanted(lane)
+            counts = count(wanted == places).astype(np.float32)
+            chosen = vote(counts, waited, lengths)
+            branches = [partial(self._repeat, i, lane) for i in range(len(places))]
+            state, spent = lax.switch(chosen, branches, wanted == chosen)
+            waited = jnp.where(places == chosen, 0, waited + counts * spent.astype(np.float32))
+            return lane._replace(state=state), waited
+
+        def goes_on(carry: tuple[Lane, Array]) -> Truth:
+            return (count(carry[0].is_busy) > 0) & (signals.read(STOP) == 0)
+
+        # Each lane starts as if it had finished a trajectory, whose number has no row to write.
+        own, state = jax.tree.map(
+            lambda like: np.zeros(like.shape, like.dtype), (under_way(loop.own), loop.state)
+        )
+        first = Lane(np.True_, np.int32(-1), own, state._replace(status=np.int32(1)))  # type: ignore[arg-type]
+        lax.while_loop(goes_on, turn, (first, np.zeros(len(places), np.float32)))
+
+    def _wanted(self, lane: Lane) -> Count:
+        wanted = self._loop.next_action(self._inputs.shared, lane.own, lane.state)
+        return jnp.where(lane.is_busy, wanted, NO_ACTION)
+
+    def _repeat(self, i: int, lane: Lane, wants: Truth) -> tuple[Trajectory, Count]:
+        """Action `i`, for as long as most of the lanes that want it go on. Also gives its cost."""
+        action = self._loop.actions[i]
+        longest, share = _REPEATS[action.kind]
+        if i in self._left_out:
+            for signal, value in (MISSING, i + 1), (STOP, 1):
+                self._tables.signals.write(jnp.where(wants, signal, -1), np.int32(value))
+            return lane.state, jnp.int32(0)
+        if longest == 1:
+            return when(wants, partial(self._apply, i, lane), lane.state), jnp.int32(action.cost)
+        quorum = (share * count(wants).astype(np.float32)).astype(np.int32)
+
+        def take(carry: tuple[Trajectory, Truth]) -> tuple[Trajectory, Truth]:
+            state = self._apply(i, lane, carry[0])
+            return state, self._loop.next_action(self._inputs.shared, lane.own, state) == i
+
+        (state, _), turns = lax.while_loop(
+            lambda c: (count(c[0][1]) > quorum) & (c[1] < longest),
+            lambda c: (when(c[0][1], take, c[0]), c[1] + 1),
+            ((lane.state, wants), np.int32(0)),
+        )
+        return state, turns * action.cost
+
+    def _apply(self, i: int, lane: Lane, before: Trajectory) -> Trajectory:
+        after = self._loop.apply(i, self._inputs.shared, lane.own, before)
+        if not self._loop.actions[i].passes_saves:
+            return after
+
+        def save(cursor: tuple[Count, Scalar]) -> tuple[Count, Scalar]:
+            state = self._save(lane.number, before._replace(saved=cursor[0]))
+            return state.saved, state.next_save
+
+        until, cursor = passed_until(after), (before.saved, before.next_save)
+        saved, next_save = lax.while_loop(lambda cursor: cursor[1] < until, save, cursor)
+        return after._replace(saved=saved, next_save=next_save)
+
+    def _save_or_replace(self, lane: Lane) -> Lane:
+        def save(lane: Lane) -> Lane:
+            return lane._replace(state=self._save(lane.number, lane.state))
+
+        return lax.cond(is_finished(lane.state), self._replace, save, lane)
+
+    def _save(self, number: Count, state: Trajectory) -> Trajectory:
+        row = self._row(number, self._inputs.save_count, state.saved)
+        self._tables.saves.write(row, self._loop.columns.row(state))
+        return after_save(state, self._save_time(number, state.saved + 1))
+
+    def _replace(self, lane: Lane) -> Lane:
+        """Record how a trajectory ended, and start the next."""
+        tables = self._tables
+        self._write_outcome(lane.number, lane.state)
+        tables.is_done.write(lane.number, np.True_)
+        place = tables.taken.add(0, np.int32(1))
+        number = tables.queue.read(place)
+        own = jax.tree.map(lambda table: table.read(number), tables.each)
+        state = self._loop.start(self._inputs.shared, own, self._save_time(number, 0))
+        return Lane(place < tables.queue.length(), number, under_way(own), state)
+
+    def _report(self, lane: Lane) -> None:
+        self._write_outcome(jnp.where(lane.is_busy, lane.number, -1), lane.state)
+        self._tables.signals.write(REPORT, np.int32(0))
+
+    def _write_outcome(self, number: Count, state: Trajectory) -> None:
+        outcome = outcome_of(state, self._loop.columns)
+        jax.tree.map(lambda table, row: table.write(number, row), self._tables.outcomes, outcome)
+
+    def _save_time(self, number: Count, saved: Count | int) -> Scalar:
+        return self._tables.save_times.read(self._row(number, self._inputs.own_times, saved))
+
+    def _row(self, number: Count, rows_each: Count, place: Count | int) -> Int[Array, ""]:
+        return number.astype(jnp.result_type(int)) * rows_each + place
+
+
+def _is_held_up(lane: Lane) -> Truth:
+    return lane.is_busy & (is_finished(lane.state) | is_at_save(lane.state))

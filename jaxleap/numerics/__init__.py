@@ -1,0 +1,1 @@
+"""Helpers for arrays, rounding and traced programs. They know nothing of chemistry."""

@@ -1,1 +1,0 @@
-"""How code written for one trajectory is made fast under XLA."""
