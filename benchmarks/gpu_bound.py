@@ -18,7 +18,7 @@ from benchmarks import report
 from benchmarks.isolation import Failure, measure
 from benchmarks.report import figures, print_table
 from benchmarks.workloads import steps, workload
-from jaxleap.trajectory.gpu_scheduler import STEPS
+from jaxleap.backends.xla import STEPS
 
 METHODS = ["Direct", "NextReaction", "FirstReaction", "PreLeap", "BinomialLeap", "PostLeap"]
 METHODS += ["AutoLeap", "ImplicitLeap"]
@@ -143,7 +143,7 @@ def step_costs(work, name):
     costs = [cost._replace(moved=cost.moved / program.lanes()) for cost in program.costs_by_step()]
     sample = jl.simulate(work.model, key=0, n=SAMPLE, max_steps=MOST_STEPS, **run)
     exact = sample.stats.exact.mean()
-    # A leaping method's first kind of step is its cheapest leap, and its last is exact.
+    # A leaping method's first kind of step is its costliest leap, and its last is exact.
     moved = exact * costs[-1].moved + (steps(sample).mean() - exact) * costs[0].moved
     return costs, program.lanes(), BANDWIDTH / moved if sample.ok.all() else None
 
@@ -173,7 +173,7 @@ def main():
     found = (
         row for m in options.models for n in options.methods for row in rows(m, n, options.data)
     )
-    caption = "For each kind of step: a leap's shortcut first, then the leap, and last exact."
+    caption = "For each kind of step: the costliest first, and last exact."
     print_table("On paper, for an H100", header, found, caption)
 
 

@@ -32,7 +32,6 @@ from benchmarks.report import duration, figures, print_table, verdict
 from benchmarks.timing import timed, timed_warm
 from benchmarks.workloads import steps
 from jaxleap.ensemble.running import chunks
-from jaxleap.methods.implicit.trial import IMPLICIT_TIER
 from jaxleap.numerics.arrays import select
 from tests.support.models import dimer
 
@@ -95,10 +94,10 @@ def _sample(model, ts, seconds, least=PATHS, **options):
     return [first, second], timing.wall / n
 
 
-def _compile(model, ts, tier, **options):
-    """With every tier up to `tier` at once, which spares compiling the lower ones first."""
-    with mock.patch.object(chunks, "_first_tier", return_value=tier):
-        jl.simulate(model, ts * 1e-12, key=0, throw=False, **options)
+def _compile(model, ts, **options):
+    """With every action at once, so that none is compiled while a run is timed."""
+    with mock.patch.object(chunks, "_left_out_at_first", return_value=frozenset()):
+        jl.simulate(model, ts * 1e-12, key=0, n=PATHS, throw=False, **options)
 
 
 def _firing_seconds(cache):
@@ -141,7 +140,7 @@ def _cost(row, paths, limit):
     if not row.is_long:
         jl.simulate(model, row.ts, key=0, n=PATHS, method=Switchable(), throw=False)
     else:
-        _compile(model, row.ts, IMPLICIT_TIER, method=Switchable())
+        _compile(model, row.ts, method=Switchable())
     firing = _firing_seconds(row.path.parent / "cache")  # Now, as a machine's speed drifts.
     with _time_limit(limit):
         solutions, seconds = _sample(model, row.ts, 0.4, paths, method=Switchable())
@@ -237,8 +236,8 @@ def _moments(solutions):
 
 def _agreement(row, seconds):
     model = row.load()
-    _compile(model, row.ts, 0, method=jl.Direct())
-    _compile(model, row.ts, IMPLICIT_TIER)
+    _compile(model, row.ts, method=jl.Direct())
+    _compile(model, row.ts)
     samples = [_sample(model, row.ts, seconds, method=jl.Direct())[0]]
     samples.append(_sample(model, row.ts, seconds / 4)[0])
     (exact, exact_noise, n), (found, found_noise, m) = map(_moments, samples)

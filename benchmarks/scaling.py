@@ -8,7 +8,6 @@ With BIOMD0000000035.xml under FOLDER, it includes the Vilar oscillator.
 import resource
 import sys
 from functools import partial
-from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax
@@ -23,7 +22,6 @@ from benchmarks.timing import in_turns, timed
 from benchmarks.workloads import BUILT_IN, compile_for, steps, workload
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.request import read_request
-from jaxleap.ensemble.running import chunks, sizing
 from tests.support import models
 
 DIMER, EPIDEMIC = BUILT_IN["dimer"], BUILT_IN["epidemic"]
@@ -155,14 +153,10 @@ def first_call(sizes, method):
 
 
 def host_work(sizes):
-    """What `summarize` does on the host for each path, with the shapes of an 80 GB card."""
-    n, gpu = (
-        sizes.n(2**22),
-        SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 8e10}),
-    )
+    """What `summarize` does on the host for each path."""
+    n = sizes.n(2**22)
     request = read_request(DIMER.model, np.linspace(0, 1, 11), key=0, n=n, method=jl.AutoLeap())
-    shapes = sizing.sizes_for(request, n, gpu)
-    prepare = lambda: chunks._padded(make_ensemble(request, range(n), np), shapes)  # noqa: E731
+    prepare = lambda: make_ensemble(request, range(n), np)  # noqa: E731
     (seconds,) = in_turns([prepare], sizes.budget / 4)
     yield [
         "The host's work a path in summarize, for a GPU",

@@ -136,9 +136,7 @@ def test_plot_writes_a_picture(cli, options, opening):
 
 def test_a_checkpoint_is_resumed_by_its_own_run_alone(cli, monkeypatch):
     first = cli(f"{RUN} --checkpoint totals")
-    monkeypatch.setattr(
-        "jaxleap.ensemble.running.chunks._run_chunk", None
-    )  # Nothing is left to run.
+    monkeypatch.setattr("jaxleap.ensemble.running.chunks._Chunk", None)  # Nothing is left to run.
     assert first.status == 0 and cli(f"{RUN} --checkpoint totals") == first
     assert "another run" in cli(f"{RUN} --checkpoint totals --seed 1").err
 
@@ -196,7 +194,7 @@ def test_methods_are_named_in_any_style(cli, given, options, method):
     ],
 )
 def test_a_slip_is_one_line_before_anything_runs(cli, monkeypatch, line, remedy):
-    monkeypatch.setattr("jaxleap.ensemble.running.chunks._run_chunk", None)
+    monkeypatch.setattr("jaxleap.ensemble.running.chunks._Chunk", None)
     status, out, err = cli(line)
     assert status in (1, 2) and out == "" and os.listdir() == ["model.ant"]
     assert err.startswith("Error: ") and err.count("\n") == 1 and remedy in err

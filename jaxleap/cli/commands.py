@@ -77,6 +77,10 @@ def jaxleap() -> None:
     help="Change the room for delayed events, which is a sixteenth of this for each.",
 )  # fmt: skip
 @click.option(
+    "--backend", type=click.Choice(["kernel", "xla"]),
+    help="What compiles and runs the loop. By default it is the kernel, wherever that can run.",
+)  # fmt: skip
+@click.option(
     "-o", "--output", type=_FILE, metavar="FILE",
     help="Write every trajectory to a .csv or .nc (NetCDF) file, and print nothing.",
 )  # fmt: skip

@@ -29,6 +29,7 @@ class Run:
     save: tuple[str, ...]
     max_steps: int | None
     max_pending: int | None
+    backend: str | None
     output: Path | None
     summary: bool
     plot: Path | None
@@ -80,6 +81,7 @@ def _simulate(run: Run) -> "jl.Solution | jl.Summary":
         "params": params,
         "initial": initial,
         "max_pending": run.max_pending,
+        "backend": run.backend,
         "save": arguments.read_saved(
             run.save, (*model.species, *model.observables, *reaction_names(model))
         ),

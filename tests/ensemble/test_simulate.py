@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
+from jaxleap.backends import cpu
 from jaxleap.ensemble.running import chunks
-from jaxleap.ensemble.running.programs import Programs
 from tests.support.models import immigration_death, network
 
 DIRECT = jl.Direct()
@@ -76,8 +76,9 @@ def test_save_keeps_only_what_is_named():
         kept["X"]
 
 
-def test_new_values_do_not_recompile(caplog):
-    run(n=20)
+def test_new_values_do_not_recompile(caplog, monkeypatch):
+    run(n=None), run(n=5000), run(n=20)  # Very few paths have a kernel of their own.
+    monkeypatch.setattr(cpu, "compile_kernel", None)
     with jax.log_compiles():
         changes = {"params": {"d": 3}, "initial": {"X": 9}, "t0": 1, "max_steps": 999}
         jl.simulate(MODEL, [1, 2, 3], key=9, n=24, method=DIRECT, **changes)
@@ -125,6 +126,7 @@ def test_progress_is_silent_in_a_pipe_unless_asked_for(capfd):
         ({"initial": {"X": 2.5}}, "whole number"),
         ({"initial": {"X": 2**53 + 1}}, r"2\^53"),
         ({"save": ["totl"]}, "Did you mean 'total'"),
+        ({"backend": "cuda"}, "'kernel', 'xla'"),
         ({"dtype": "half"}, "'float32'"),
         ({"model": "dimer.xml"}, r"jl.load\(path\)"),
     ],
@@ -134,14 +136,9 @@ def test_a_mistake_is_answered_with_its_remedy(mistake, remedy):
         jl.simulate(**{"model": MODEL, "ts": [1], "key": 0} | mistake)
 
 
-def test_stragglers_move_to_a_narrower_block_unchanged(monkeypatch):
+def test_a_straggler_is_the_same_in_a_batch_and_alone():
     births = np.where(np.arange(200) % 70 == 3, 1e5, 10)
     expected = run(n=200, params={"b": births, "d": 1})
-    widths, get = [], Programs.get
-    monkeypatch.setattr(chunks, "_STRAGGLING_SECONDS", (0.0,) * 3)
-    monkeypatch.setattr(Programs, "get", lambda *args: widths.append(args[1]) or get(*args))
-    np.testing.assert_array_equal(run(n=200, params={"b": births, "d": 1}).xs, expected.xs)
-    assert min(widths) < max(widths)
-    few = run(n=10, params={"b": births[:10], "d": 1})
-    np.testing.assert_array_equal(few.xs, expected.xs[:10])
-    assert widths[-1] == 16
+    for n in (4, 10):
+        few = run(n=n, params={"b": births[:n], "d": 1})
+        np.testing.assert_array_equal(few.xs, expected.xs[:n])

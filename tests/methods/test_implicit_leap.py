@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxleap as jl
 from jaxleap.ensemble.request import read_request
-from jaxleap.ensemble.running.traced import _highest_tier
+from jaxleap.ensemble.running.traced import _may_want_implicit_leaps
 from jaxleap.methods.implicit.response import respond, undamped_phase
 from tests.methods.running import steps
 from tests.support.models import epidemic, network
@@ -40,10 +40,12 @@ def test_modes_that_grow_or_turn_are_found(z, is_seen):
 
 
 def test_a_traced_run_leaves_implicit_leaps_out_only_if_they_can_t_pay():
-    def tier(model):
-        return _highest_tier(read_request(model, [250], key=0, n=1, method=jl.AutoLeap()))
+    def has_them(model):
+        return _may_want_implicit_leaps(
+            read_request(model, [250], key=0, n=1, method=jl.AutoLeap())
+        )
 
-    assert tier(epidemic()) == 1 and tier(epidemic(10**6)) == tier(DRAINED) == 2
+    assert not has_them(epidemic()) and has_them(epidemic(10**6)) and has_them(DRAINED)
 
 
 def test_too_large_a_network_is_refused_with_a_remedy():

@@ -17,7 +17,7 @@ from tests.support.statistics import (
 )
 from tests.support.stiff import LINEAR, NONLINEAR, PAIR, ExplicitOnly
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("every_action_at_once")]
+pytestmark = pytest.mark.slow
 MANY = 2**15  # A normal law's SD is then known to 0.4%.
 FIRST_ORDER = ["0 -> A", "A -> 0", "A -> B", "B -> A", "B -> 0", "B -> C", "C -> 0", "P -> 0"]
 FIRST_ORDER += ["A -> A + P", "B -> B + C", "C -> C + P"]

@@ -4,8 +4,8 @@ import jax
 
 from jaxleap.ensemble.inputs import first_problem
 from jaxleap.ensemble.request import read_request
-from jaxleap.trajectory import step
 from jaxleap.numerics.jaxprs import equations
+from jaxleap.trajectory import step
 
 
 def program_size(model, method):
@@ -14,7 +14,7 @@ def program_size(model, method):
 
     def steps(problem):
         state = step.start(problem)
-        return [action.apply(problem, state, True) for action in step.actions(problem)]
+        return [action.apply(problem, state) for action in step.actions(problem)]
 
     with jax.enable_x64(True):
         return len(list(equations(jax.make_jaxpr(steps)(problem))))

@@ -1,45 +1,36 @@
-"""The plain loop, which defines what a trajectory is. `scheduler.py` gives the same, faster."""
+"""The simplest loop that gives a trajectory: no lanes, no vote and no queue."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
 
-from jaxleap.trajectory import step
-from jaxleap.trajectory.problem import Ensemble, Problem
-from jaxleap.trajectory.saves import Columns, Outcome, is_at_save, outcome_of, passed_until
-from jaxleap.trajectory.state import Trajectory
 from jaxleap.numerics.arrays import select
-
-Rows = Float[Array, "times columns"]
-
-
-def run(ensemble: Ensemble, columns: Columns) -> tuple[Float[Array, "n times columns"], Outcome]:
-    return jax.vmap(lambda own: trajectory(ensemble.problem(own), columns))(ensemble.each)
+from jaxleap.trajectory import step
+from jaxleap.trajectory.saves import after_save, is_at_save, outcome_of, passed_until
 
 
-def trajectory(problem: Problem, columns: Columns) -> tuple[Rows, Outcome]:
+def run(ensemble, columns):
+    return lax.map(lambda own: trajectory(ensemble.problem(own), columns), ensemble.each)
+
+
+def trajectory(problem, columns):
     actions = step.actions(problem)
-    branches = [partial(action.apply, problem) for action in actions]
-    passes_saves = jnp.array([action.passes_saves for action in actions])
+    branches = [lambda state: state, *(partial(action.apply, problem) for action in actions)]
+    passes_saves = jnp.array([False, *(action.passes_saves for action in actions)])
 
-    def save(state: Trajectory, rows: Rows) -> tuple[Trajectory, Rows]:
-        next_save = jnp.where(state.is_stopped, jnp.inf, problem.save_times[state.saved + 1])
-        rows = rows.at[state.saved].set(columns.row(state))
-        return state._replace(saved=state.saved + 1, next_save=next_save), rows
-
-    def body(carry: tuple[Trajectory, Rows]) -> tuple[Trajectory, Rows]:
+    def body(carry):
         state, rows = carry
-        action = step.next_action(problem, state)
-        after = lax.switch(action, branches, state, action != step.NO_ACTION)
+        branch = step.next_action(problem, state) + 1
+        after = lax.switch(branch, branches, state)
         # A step that passes a save time is put off. It draws the same numbers when taken again.
-        passed = passes_saves[action] & (state.next_save < passed_until(after))
-        return select(is_at_save(state) | passed, save(state, rows), (after, rows))
+        passed = passes_saves[branch] & (state.next_save < passed_until(after))
+        saved = after_save(state, problem.save_times[state.saved + 1])
+        written = rows.at[state.saved].set(columns.row(state))
+        return select(is_at_save(state) | passed, (saved, written), (after, rows))
 
     rows = jnp.zeros((len(problem.save_times) - 1, len(columns)), problem.initial.dtype)
-    state, rows = lax.while_loop(
-        lambda c: ~step.is_finished(c[0]), body, (step.start(problem), rows)
-    )
+    first = jax.tree.map(jnp.asarray, step.start(problem)), rows
+    state, rows = lax.while_loop(lambda c: ~step.is_finished(c[0]), body, first)
     return rows, outcome_of(state, columns)

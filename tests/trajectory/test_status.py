@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import jaxleap as jl
+from jaxleap.backends.batch import Report
 from jaxleap.ensemble.request import read_request
 from jaxleap.ensemble.running.pace import Pace
-from jaxleap.ensemble.running.programs import Report
 from tests.methods.running import run
 from tests.support.models import network
 from tests.support.statistics import assert_follows
@@ -144,6 +144,6 @@ def test_a_pace_is_taken_between_reports_of_one_trajectory(second, warns):
     request = read_request(PAIR[0], [1], key=0, n=2, method=jl.Direct(), max_steps=10**6)
     pace = Pace(request, None, threading.Lock())
     with mock.patch.object(pace, "_warn") as warn:
-        pace.watch(Report(2, 0, 0, 0, slowest=0, steps=50_000, share=0.5), None)
-        pace.watch(Report(2, 0, 0, 0, slowest=second, steps=100_000, share=0.501), None)
+        pace.watch(Report(0, slowest=0, steps=50_000, share=0.5, outcome=None))
+        pace.watch(Report(0, slowest=second, steps=100_000, share=0.501, outcome=None))
     assert warn.called == warns

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble.running import disk_cache
-from jaxleap.ensemble.running.programs import Programs, programs_for
+from jaxleap.backends import cpu, disk_cache
+from jaxleap.methods.protocol import Kind
 from tests.support.data import ROOT
 from tests.support.models import immigration_death
 
@@ -20,30 +20,36 @@ MODEL = immigration_death(5.0, 1.0, 0)
 
 @pytest.fixture
 def compiles(monkeypatch):
-    """A function that runs as a new process would, and gives the tiers that it compiled."""
-    tiers, compile = [], Programs._compile
-    monkeypatch.setattr(Programs, "_compile", lambda p, to: tiers.append(to.tier) or compile(p, to))
+    """A function that runs as a new process would. It gives the number of kinds of leap in each
+    program that it compiled."""
+    found, compile = [], cpu._compile
+
+    def noting(loop, lanes, left_out, *rest):
+        leaps = {i for i, action in enumerate(loop.actions) if action.kind is Kind.LEAP}
+        found.append(len(leaps - left_out))
+        return compile(loop, lanes, left_out, *rest)
 
     def run(model=MODEL, method=None, **options):
-        programs_for.cache_clear()
-        tiers.clear()
+        cpu.kernels_for.cache_clear()
+        found.clear()
         sol = jl.simulate(model, [1, 2], key=0, n=9, method=method or jl.Direct(), **options)
-        return list(tiers), sol.xs
+        return list(found), sol.xs
 
+    monkeypatch.setattr(cpu, "_compile", noting)
     return run
 
 
 def test_a_stored_program_gives_the_same_unless_it_is_damaged_or_unsafe(own_cache, compiles):
-    tiers, expected = compiles()
+    programs, expected = compiles()
     (path,) = own_cache.iterdir()
-    assert tiers and not path.stat().st_mode & 0o077 and not own_cache.stat().st_mode & 0o077
-    tiers, found = compiles()
-    assert not tiers and (found == expected).all()
+    assert programs and not path.stat().st_mode & 0o077 and not own_cache.stat().st_mode & 0o077
+    programs, found = compiles()
+    assert not programs and (found == expected).all()
 
     whole = path.read_bytes()
     path.write_bytes(whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:])
-    tiers, found = compiles()
-    assert tiers and (found == expected).all()
+    programs, found = compiles()
+    assert programs and (found == expected).all()
     assert not compiles()[0]
 
     path.chmod(0o666)
@@ -65,12 +71,10 @@ def test_the_key_covers_the_processor_and_the_compiler_s_settings(own_cache, mon
     paths = [disk_cache._path("a program"), disk_cache._path("another")]
     with jax.default_matmul_precision("bfloat16"):
         paths.append(disk_cache._path("a program"))
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX2")
-    paths.append(disk_cache._path("a program"))
     monkeypatch.setattr(disk_cache, "_surroundings", disk_cache._surroundings.__wrapped__)
-    assert disk_cache._path("a program") == paths[-1]
-    monkeypatch.setattr(disk_cache, "_processor", lambda: "an older one")
-    assert len({*paths, disk_cache._path("a program")}) == 5
+    assert disk_cache._path("a program") == paths[0]
+    monkeypatch.setattr(disk_cache, "target_name", lambda: "an older one")
+    assert len({*paths, disk_cache._path("a program")}) == 4
 
 
 def test_a_function_with_another_table_is_another_program(own_cache, compiles):
@@ -99,21 +103,20 @@ def test_the_least_recently_used_programs_are_removed(own_cache, monkeypatch):
     assert sorted(os.listdir(own_cache)) == ["new.program", "old.program", "x"]
 
 
-@pytest.mark.slow
 def test_leaps_are_compiled_once_wanted_and_change_no_trajectory(own_cache, compiles, capfd):
-    tiers, exact = compiles(method=jl.AutoLeap(), progress=True)
-    assert tiers == [0] and "Compiling" in capfd.readouterr().err
+    programs, exact = compiles(method=jl.AutoLeap(), progress=True)
+    assert programs == [0] and "Compiling" in capfd.readouterr().err
     births = {"params": {"b": np.r_[np.full(8, 5.0), 1e6]}}
-    tiers, mixed = compiles(method=jl.AutoLeap(), **births)
-    assert tiers == [1] and (mixed[:8] == exact[:8]).all()
-    tiers, again = compiles(method=jl.AutoLeap(), **births)
-    assert not tiers and (again == mixed).all()
+    programs, mixed = compiles(method=jl.AutoLeap(), **births)
+    assert programs == [1] and (mixed[:8] == exact[:8]).all()
+    programs, again = compiles(method=jl.AutoLeap(), **births)
+    assert not programs and (again == mixed).all()
 
 
 def test_a_change_of_the_source_is_another_key_even_in_a_process_that_predates_it(tmp_path):
     def key(after_import=""):
         code = f"import jaxleap\n{after_import}\n"
-        code += "from jaxleap.ensemble.running import disk_cache as c; print(c._surroundings())"
+        code += "from jaxleap.backends import disk_cache as c; print(c._surroundings())"
         return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
 
     shutil.copytree(ROOT / "jaxleap", tmp_path / "jaxleap")
