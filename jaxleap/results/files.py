@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from jaxleap.results.atomic import replacing
 from jaxleap.results.export import free_labels
+from jaxleap.results.netcdf_names import netcdf_name
 from jaxleap.results.solution import Solution
 from jaxleap.results.summary import Summary
 
@@ -22,24 +23,18 @@ _CELLS_AT_ONCE = 2**20
 _FORMULA_START = r"[-=+@\t\r\n ']"
 # A spreadsheet that splits at semicolons or tabs starts a cell there, even between quotes.
 _BEFORE_FORMULA = re.compile(rf'(?:^|(?<=[;\t\r\n]))(?={_FORMULA_START})|(?<=[;\t\r\n])(?=")')
-# HDF5 takes a slash for a group and a lone dot for the current one, and ends a name at a NUL.
-# h5netcdf drops its own prefix when it reads a name.
-_RESERVED_IN_NETCDF = re.compile(r"[%/\0]|^\.\Z|_(?=nc4_non_coord_)")
 
 
 def write_netcdf(result: Solution | Summary, path: Path) -> None:
     dataset = result.to_xarray().assign_attrs({FORMAT_LABEL: FORMAT_VERSION})
-    names = map(str, {*dataset.variables, *dataset.dims})
-    dataset = dataset.rename({name: _escaped(name) for name in names if _escaped(name) != name})
-    for variable in dataset.data_vars.values():
-        if "long_name" in variable.attrs:
-            variable.attrs["long_name"] = variable.attrs["long_name"].replace("\0", "%00")
+    for name, variable in dataset.variables.items():
+        if netcdf_name(str(name)) != name:
+            whole_name = variable.attrs.get("long_name", name)
+            variable.attrs["long_name"] = whole_name.replace("\0", "%00")
+    allowed = {name: netcdf_name(str(name)) for name in {*dataset.variables, *dataset.dims}}
+    dataset = dataset.rename({name: new for name, new in allowed.items() if new != name})
     with replacing(path) as temporary:
         dataset.to_netcdf(temporary, engine="h5netcdf")
-
-
-def _escaped(name: str) -> str:
-    return _RESERVED_IN_NETCDF.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
 def write_csv(result: Solution | Summary, path: Path) -> None:

@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 import stat
+import unicodedata
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -75,13 +76,25 @@ def test_netcdf_escapes_what_hdf5_reserves(renamed, sol, partial_summary, tmp_pa
     names = (".", "..", "./", "/", "a%2Fb", "a/b", "%2E", "a\0b", "a", "_nc4_non_coord_a", "é ")
     files.write_netcdf(renamed(*names), tmp_path / "out.nc")
     read = xr.load_dataset(tmp_path / "out.nc", engine="h5netcdf")
-    assert tuple(map(unquote, read)) == names
+    assert tuple(unquote(re.sub("^_%", "%", name)) for name in read) == names
     for i, variable in enumerate(read.values()):
         np.testing.assert_array_equal(variable, sol["A"] + i)
     histogram = partial_summary.histograms["A"]
     files.write_netcdf(replace(partial_summary, histograms={"a/b": histogram}), tmp_path / "out.nc")
     read = xr.load_dataset(tmp_path / "out.nc", engine="h5netcdf")
     np.testing.assert_array_equal(read["a%2Fb_histogram"], histogram.counts)
+
+
+def test_netcdf_names_follow_the_rules_of_its_library(renamed, tmp_path):
+    names = ("@cell::A(b)", "$A", "[S]", " a", "a ", "a\tb", "/x", "_/x", "e\u0301", "é", "A(b!1)")
+    names += ("A(b)." * 60 + "B", "A(b)." * 60 + "C", "é" * 200)
+    files.write_netcdf(renamed(*names), tmp_path / "out.nc")
+    read = xr.load_dataset(tmp_path / "out.nc", engine="h5netcdf")
+    assert tuple(variable.attrs["long_name"] for variable in read.values()) == names
+    assert {"_%40cell::A(b)", "é", "A(b!1)"} <= set(read)
+    for name in read:
+        assert re.fullmatch(r"\w[^/\0-\x1f\x7f]*(?<! )", name) and len(name.encode()) <= 256
+        assert unicodedata.is_normalized("NFC", name)
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o664])
