@@ -110,6 +110,19 @@ def test_save_times_are_the_nearest_floats_to_their_decimals(cli, given, end):
     np.testing.assert_array_max_ulp(given["ts"], np.linspace(0, float(end), 101), 4)
 
 
+@pytest.mark.parametrize("path", ["model.ant", "k=3.ant"])
+def test_settings_may_come_before_the_model(cli, given, path):
+    Path(path).write_text(MODEL)
+    assert cli(f"run --t-end 1 --set k=5 c=2 A=7 {path}").status == 0
+    assert (given["params"], given["initial"]) == ({"k": 5, "c": 2}, {"A": 7})
+
+
+def test_more_save_times_than_fit_in_memory_are_refused_at_once(cli, monkeypatch):
+    monkeypatch.setattr("jaxleap.ensemble.running.resources.available_memory", lambda: 10**10)
+    status, _, err = cli(f"{RUN} --points 2e9")
+    assert status == 1 and "48 GB" in err and "Lower --points" in err
+
+
 def test_awkward_names_can_be_written(cli):
     names = ["=1+1", "A;=2+2", "@EC::B(x)", "a/b", ".", "time", "jaxleap_format"]
     species = "".join(f"{i} {name} {i}\n" for i, name in enumerate(names, 1))
@@ -181,6 +194,8 @@ def test_methods_are_named_in_any_style(cli, given, options, method):
         (f"{RUN} --set A=2.5", "whole number"),
         (f"{RUN} --set A={2**53 + 1}", "2^53"),
         (f"{RUN} k=1", "Unexpected argument"),
+        (f"{RUN} --set k=1 other.ant", "Unexpected argument 'other.ant'"),
+        ("run --t-end 1 --set k=1 c=2", "Missing argument 'MODEL'"),
         (f"{RUN} --save b", "Did you mean 'B'"),
         (f"{RUN} --scale 1e20", "Pass --scale"),
         (f"{RUN} -o out.xlsx", ".csv or .nc"),

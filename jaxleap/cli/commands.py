@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,7 +16,7 @@ from jaxleap.errors import ModelError, SimulationError
 _FILE = click.Path(path_type=Path, readable=False)
 _COUNT = Whole(1, 2**31 - 1)
 
-_model_argument = click.argument("model", type=_FILE)
+_model_argument = click.argument("model", type=click.Path(readable=False))
 _scale_option = click.option(
     "--scale",
     type=Positive(),
@@ -90,7 +91,7 @@ def jaxleap() -> None:
     help="Keep the running totals in this file, and resume from it if it exists.",
 )  # fmt: skip
 @click.pass_context
-def run(context: click.Context, /, settings: tuple[str, ...], **options: Any) -> None:
+def run(context: click.Context, /, model: str, settings: tuple[str, ...], **options: Any) -> None:
     """Simulate an ensemble of MODEL.
 
     Without -o, it prints each species' mean and SD over time: as a table on a terminal, and as
@@ -100,17 +101,21 @@ def run(context: click.Context, /, settings: tuple[str, ...], **options: Any) ->
       jaxleap run model.xml --t-end 10 -n 1e6 > means.csv
       jaxleap run model.xml --t-end 10 --set k1=0.5 A=100 -o paths.nc
     """
-    for extra in context.args:  # Click gives an option one value, but --set takes several.
-        if not settings or "=" not in extra:
-            raise click.UsageError(f"Unexpected argument {extra!r}.", context)
-    perform(Run(settings=(*settings, *context.args), **options))
+    # Click gives an option one value, so the further values of --set come among the arguments.
+    words = [model, *context.args]
+    more = [word for word in words if settings and "=" in word and not os.path.exists(word)]
+    paths = [word for word in words if word not in more]
+    if len(paths) != 1:
+        fault = f"Unexpected argument {paths[1]!r}." if paths else "Missing argument 'MODEL'."
+        raise click.UsageError(fault, context)
+    perform(Run(model=Path(paths[0]), settings=(*settings, *more), **options))
 
 
 @jaxleap.command()
 @_model_argument
 @_scale_option
 @_strict_option
-def info(model: Path, scale: float | None, strict: bool) -> None:
+def info(model: str, scale: float | None, strict: bool) -> None:
     """Show MODEL as it will be simulated.
 
     It lists each reaction with its whole propensity, the initial counts, the parameters, the

@@ -86,9 +86,22 @@ def _simulate(run: Run) -> "jl.Solution | jl.Summary":
     }
     if run.max_steps is not None:
         options["max_steps"] = run.max_steps
+    _check_room(run.points, len(options["save"] or (*model.species, *model.observables)))
     if run.keeps_paths:
         return jl.simulate(model, _save_times(run), **options)
     return jl.summarize(model, _save_times(run), checkpoint=run.checkpoint, **options)
+
+
+def _check_room(points: int, names: int) -> None:
+    """Before the save times are listed, which takes minutes if there are billions."""
+    from jaxleap.ensemble.running.resources import available_memory
+
+    needed = 8 * points * (1 + names)  # Bytes, for the times and one value of each name at each.
+    if needed > available_memory():
+        raise ModelError(
+            f"Saving {points:,} times takes at least {needed / 1e9:,.0f} GB, which is more memory "
+            "than is free. Lower --points, or keep fewer names with --save."
+        )
 
 
 def _save_times(run: Run) -> "np.ndarray":
