@@ -18,7 +18,7 @@ from jaxleap.model.dynamics.conditions import Truths, conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.triggers import has_scheduled_events, idle_events
 from jaxleap.model.event import ParsedEvent
-from jaxleap.model.expressions.alike import evaluate_each
+from jaxleap.model.expressions.alike import evaluate_each, shared_in
 from jaxleap.model.expressions.together import Place, taken
 from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, nodes, symbols
 from jaxleap.model.network import Network
@@ -278,7 +278,7 @@ def _split(number: int, events: tuple[ParsedEvent, ...]) -> _Assignments:
     captured: dict[str, Expr] = {}
 
     def capture(node: Expr) -> Expr:
-        may_change = event.delay or not changing.isdisjoint(symbols(node))
+        may_change = event.delay or shared_in(node) or not changing.isdisjoint(symbols(node))
         if (
             not (event.values_from_trigger and may_change)
             or isinstance(node, Number)

@@ -21,6 +21,8 @@ from jaxleap.model.expressions.tree import (
     Symbol,
     evaluate,
     fold,
+    fold_all,
+    nodes,
     small_power,
     symbols,
 )
@@ -49,12 +51,39 @@ class Inputs(NamedTuple):
 
 
 def evaluate_each(expressions: Sequence[Expr], inputs: Inputs) -> Float[Array, " expressions"]:
-    """They round as in NumPy, and each makes its own draws."""
+    """They round as in NumPy, and each makes its own draws, apart from those marked `shared`."""
 
     def value(form: Expr, scope: Scope, uniform: Uniform) -> Array:
         return evaluate(form, scope, inputs.t, jnp, True, uniform)
 
+    while shared := _innermost_shared(expressions):
+        drawn = map_alike(value, [node.args[0] for node in shared], inputs)
+        expressions, inputs = _reading(shared, drawn, expressions, inputs)
     return map_alike(value, expressions, inputs) if expressions else jnp.zeros(0, inputs.t.dtype)
+
+
+def shared_in(*expressions: Expr) -> list[Call]:
+    return [node for node in nodes(*expressions) if isinstance(node, Call) and node.op == "shared"]
+
+
+def _innermost_shared(expressions: Sequence[Expr]) -> list[Call]:
+    return list(dict.fromkeys(n for n in shared_in(*expressions) if not shared_in(*n.args)))
+
+
+def _reading(
+    parts: list[Call], values: Float[Array, " parts"], expressions: Sequence[Expr], inputs: Inputs
+) -> tuple[list[Expr], Inputs]:
+    """The expressions with a name in place of each of the `parts`, and inputs that hold those."""
+    vector = len(inputs.vectors)
+    names = {part: f"#shared {vector}.{i}" for i, part in enumerate(parts)}
+    places = {name: Place(vector, i) for i, name in enumerate(names.values())}
+
+    def named(node: Call, args: list[Expr]) -> Expr:
+        return Symbol(names[node]) if node in names else Call(node.op, tuple(args))
+
+    return fold_all(expressions, lambda leaf: leaf, named), inputs._replace(
+        places={**inputs.places, **places}, vectors=(*inputs.vectors, values)
+    )
 
 
 def map_alike(

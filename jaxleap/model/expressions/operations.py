@@ -47,7 +47,8 @@ MARKERS = (
     "guard",  # An operation that the reader put around its first argument.
     "backward",  # The propensity of a reaction that the reader added, for where a law is negative.
 )
-INTERNAL = (*MARKERS, "limit")  # These can't be typed, and are shown as their first argument.
+# These can't be typed, and are shown as their first argument.
+INTERNAL = (*MARKERS, "limit", "shared")
 
 _UNARY = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "trunc", "round")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -66,6 +67,8 @@ OPERATIONS: dict[str, Operation] = {
     **dict.fromkeys(MARKERS, Operation(1, lambda xp, x: x)),
     # A file's law, or its `limit` where `test` is NaN.
     "limit": Operation(3, lambda xp, law, limit, test: xp.where(test != test, limit, law)),
+    # A file's random rule and its number. Formulas that are worked out together share its value.
+    "shared": Operation(2, lambda xp, value, number: value),
     "gamma": Operation(1, _gamma),
     # The model replaces these two with formulas.
     "rateOf": Operation(1, lambda xp, x: x * np.nan),
