@@ -2,14 +2,14 @@
 
 import math
 import statistics
-from collections.abc import Collection
+from collections.abc import Collection, Container
 from typing import NamedTuple
 
 from jaxleap.errors import ModelError
-from jaxleap.formats.draft import Draft, drawn_names, names_behind
+from jaxleap.formats.draft import Draft, drawn_names, is_constant, names_behind
 from jaxleap.formats.faults import Assumption, Assumptions, Faults
 from jaxleap.model.expressions.draws import is_discrete
-from jaxleap.model.expressions.tree import Expr, draws_in, evaluate, uses_time
+from jaxleap.model.expressions.tree import Expr, draws_in, evaluate
 from jaxleap.model.values import MAX_COUNT, as_scalar, is_traced
 from jaxleap.page import counted
 
@@ -56,30 +56,28 @@ def checked_scale(scale: object) -> float | None:
 
 
 def choose_scale(draft: Draft, given: float | None, assumed: Assumptions) -> Scale:
-    amounts = _stated_amounts(draft)
-    positive = {what: amount for what, amount in amounts.items() if 0 < amount < math.inf}
+    if given is not None:
+        return Scale(given, rounds=True)
     # A continuous amount needn't be whole, but tells of the unit that the reactions are in.
     real = [name for name in draft.odes if name in draft.totals and draft.has_reactions]
-    telling = {f"species {n!r}": draft.start[n] for n in real if 0 < draft.start[n] < math.inf}
-    # Nor need the mean of a draw be whole, but one under half a molecule would round to nothing.
-    faint = {what: mean for what, mean in _drawn_amounts(draft).items() if 0 < mean < 0.5}
-    telling |= faint
-    scale = (
-        _implied_scale(draft, positive | telling, assumed)
-        if given is None
-        else Scale(given, rounds=True)
-    )
-    for what in (what for what, mean in faint.items() if is_trace(mean * scale.molecules)):
-        assumed.add(what, _TRACE)
-    faults = Faults()
-    for what, amount in amounts.items():
+    telling = _positive({f"species {name!r}": draft.start[name] for name in real})
+    telling |= _faint_draws(draft)
+    reacting = draft.species.keys() - set(draft.unreacting)
+    amounts = _positive(_stated_amounts(draft, draft.species)) | telling
+    reacting_amounts = _positive(_stated_amounts(draft, reacting)) | telling
+    return _implied_scale(draft, amounts, reacting_amounts, assumed)
+
+
+def check_counts(draft: Draft, scale: Scale, assumed: Assumptions) -> None:
+    """Refuse the amounts that can't be counts, and note those that round to nothing."""
+    amounts, faults = _stated_amounts(draft, draft.species), Faults()
+    for what, amount in (_faint_draws(draft) | amounts).items():
         if is_trace(amount * scale.molecules):
             assumed.add(what, _TRACE)
-        elif what not in positive:
+        elif not 0 < amount < math.inf:
             faults.add(what, f"The amount is {amount:g}. Make it finite and not negative.")
     faults.raise_if_any()
-    _check_largest(positive, scale.molecules)
-    return scale
+    _check_largest(_positive(amounts), scale.molecules)
 
 
 def is_whole(value: float) -> bool:
@@ -92,37 +90,32 @@ def is_trace(molecules: float) -> bool:
     return 0 < abs(molecules) <= 0.5
 
 
-def _stated_amounts(draft: Draft) -> dict[str, float]:
-    """The amounts other than 0 that species start with, or that events set them to."""
+def _positive(amounts: dict[str, float]) -> dict[str, float]:
+    return {what: amount for what, amount in amounts.items() if 0 < amount < math.inf}
+
+
+def _stated_amounts(draft: Draft, species: Container[str]) -> dict[str, float]:
+    """The amounts other than 0 that these species start with, or that events set them to."""
     drawn = drawn_names(draft)
-    amounts = {f"species {n!r}": draft.start[n] for n in draft.species if n not in drawn}
-    changing = {
-        *draft.species,
-        *draft.odes,
-        *drawn,
-        *(name for rule in draft.events for name, _ in rule.assignments),
-    }
-    for rule in draft.events:
-        for name, value in rule.assignments:
-            varies = (
-                uses_time(value)
-                or draws_in(value)
-                or names_behind([value], draft.observables) & changing
-            )
-            if name in draft.species and not varies:
+    names = [name for name in draft.species if name in species and name not in drawn]
+    amounts = {f"species {name!r}": draft.start[name] for name in names}
+    for event in draft.events:
+        for name, value in event.assignments:
+            if name in species and is_constant(draft, value):
                 amount = float(evaluate(value, draft.start))
                 amounts[f"the event that sets {name!r} to {amount:.15g}"] = amount
     return {what: amount for what, amount in amounts.items() if amount}
 
 
-def _drawn_amounts(draft: Draft) -> dict[str, float]:
-    """The means of the amounts that are drawn as real numbers."""
+def _faint_draws(draft: Draft) -> dict[str, float]:
+    """The means of amounts that are drawn as real numbers, where they are under half a unit."""
     given = [*draft.species.items(), *(pair for e in draft.events for pair in e.assignments)]
-    return {
+    means = {
         f"the draw for species {name!r}": float(evaluate(value, draft.start))
         for name, value in given
         if name in draft.species and draws_real_numbers(draft, value)
     }
+    return {what: mean for what, mean in means.items() if 0 < mean < 0.5}
 
 
 def draws_real_numbers(draft: Draft, value: Expr) -> bool:
@@ -131,23 +124,25 @@ def draws_real_numbers(draft: Draft, value: Expr) -> bool:
     return not all(is_discrete(draw.op) for draw in draws_in(value, *behind))
 
 
-def _implied_scale(draft: Draft, amounts: dict[str, float], assumed: Assumptions) -> Scale:
+def _implied_scale(
+    draft: Draft, amounts: dict[str, float], reacting: dict[str, float], assumed: Assumptions
+) -> Scale:
+    """Of all the `amounts`, only the `reacting` ones have to become whole."""
     # A unit of one molecule is sometimes written as 1.66e-24 mole.
     units = sorted(unit for unit in draft.units if unit and not math.isclose(unit, 1, rel_tol=0.01))
-    if all(map(is_whole, amounts.values())):
-        if units and (draft.species or draft.has_reactions):
-            assumed.add("the file", _taken_as_counts(units[-1]))
-        return Scale(1.0, rounds=False)
-    what = next(what for what, amount in amounts.items() if not is_whole(amount))
-    fault = f"In {what}: The amount {amounts[what]:.15g} is not a molecule count"
-    if not units or len(draft.units) > 1:
-        unknown = "the file declares no single unit, such as moles, to convert from"
-        raise ScaleNeeded(f"{fault}, and {unknown}.", amounts.values())
-    counts = sorted(amount * units[0] for amount in amounts.values())
-    if statistics.median_low(counts) <= 0.5 or counts[-1] > MAX_CONVERTED:
-        declared = f"the declared units would give {counts[0]:.3g} to {counts[-1]:.3g} molecules"
-        raise ScaleNeeded(f"{fault}, and {declared}.", amounts.values())
-    return Scale(units[0], rounds=True)
+    obstacle = "the file declares no single unit, such as moles, to convert from"
+    if units and len(draft.units) == 1 and not all(map(is_whole, amounts.values())):
+        counts = sorted(amount * units[0] for amount in amounts.values())
+        if statistics.median_low(counts) > 0.5 and counts[-1] <= MAX_CONVERTED:
+            return Scale(units[0], rounds=True)
+        obstacle = f"the declared units would give {counts[0]:.3g} to {counts[-1]:.3g} molecules"
+    for what, amount in reacting.items():
+        if not is_whole(amount):
+            fault = f"In {what}: The amount {amount:.15g} is not a molecule count, and {obstacle}."
+            raise ScaleNeeded(fault, reacting.values())
+    if units and (draft.species or draft.has_reactions):
+        assumed.add("the file", _taken_as_counts(units[-1]))
+    return Scale(1.0, rounds=False)
 
 
 def _taken_as_counts(unit: float) -> Assumption:
@@ -169,7 +164,10 @@ def _check_largest(amounts: dict[str, float], scale: float) -> None:
 
 
 def _offer(amounts: Collection[float]) -> float:
-    """A power of ten that resolves the smallest amount, as far as the largest allows."""
+    """A power of ten that resolves the smallest amount, as far as the largest allows. Amounts
+    that would do as counts are left as they are."""
+    if min(amounts) >= MIN_OFFERED and max(amounts) <= MAX_COUNT:
+        return 1.0
     resolving = math.ceil(math.log10(MIN_OFFERED) - math.log10(min(amounts)))
     fitting = math.floor(math.log10(MAX_CONVERTED) - math.log10(max(amounts)))
     power = min(resolving, fitting)

@@ -72,7 +72,8 @@ def _signs(
     constant = {name: counts.at_start(name) for name in draft.species if name not in changing}
     given = [pair for event in events for pair in event.assignments]
     given += [(name, counts.parameter(name)) for name in drawn if name in draft.params]
-    given += [(name, Number(end)) for name in odes for end in (0.0, math.inf)]
+    moving = [name for name, rate in draft.odes.items() if rate != ZERO]
+    given += [(name, Number(end)) for name in moving for end in (0.0, math.inf)]
     assigned = [(name, counts.written_out(value)) for name, value in given]
     at_zero = {name: substitute(counts.written_out(r), {name: ZERO}) for name, r in odes.items()}
     while True:

@@ -8,7 +8,7 @@ from functools import cached_property
 from jaxleap.errors import ModelError
 from jaxleap.model.equation import Yields
 from jaxleap.model.event import ParsedEvent
-from jaxleap.model.expressions.tree import Expr, draws_in, evaluate, symbols
+from jaxleap.model.expressions.tree import Expr, draws_in, evaluate, symbols, uses_time
 from jaxleap.model.ordering import in_dependency_order
 
 
@@ -86,6 +86,18 @@ class Draft:
         return any(step.consumed or step.produced for step in self.steps)
 
     @cached_property
+    def unreacting(self) -> list[str]:
+        """The species that the reactions leave as they are. A file with no reactions has none."""
+        reacting = {name for step in self.steps for name in (*step.consumed, *step.produced)}
+        return [name for name in self.species if reacting and name not in reacting]
+
+    @cached_property
+    def constants(self) -> set[str]:
+        """The parameters that have one value, at all times and in all trajectories."""
+        assigned = (name for event in self.events for name, _ in event.assignments)
+        return self.params.keys() - {*self.odes, *drawn_names(self), *assigned}
+
+    @cached_property
     def start(self) -> dict[str, float]:
         """Every name's value at time 0. A random draw takes its mean."""
         definitions = self.params | self.species | self.observables
@@ -105,6 +117,11 @@ def names_behind(expressions: Iterable[Expr], definitions: Mapping[str, Expr]) -
             found.add(name)
             pending.extend(symbols(definitions[name]) if name in definitions else ())
     return found
+
+
+def is_constant(draft: Draft, value: Expr) -> bool:
+    read = names_behind([value], draft.observables) - draft.observables.keys()
+    return read <= draft.constants and not uses_time(value) and not draws_in(value)
 
 
 def drawn_names(draft: Draft) -> list[str]:

@@ -77,6 +77,10 @@ class Assumptions:
     def add(self, element: str, assumption: Assumption) -> None:
         self._elements.setdefault(assumption, {})[element] = None
 
+    def update(self, other: "Assumptions") -> None:
+        for assumption, elements in other._elements.items():
+            self._elements.setdefault(assumption, {}).update(elements)
+
     def summary(self, remedies: bool = False) -> str:
         """The first few assumptions, and a count of the rest. A lone one has its remedy."""
         parts: list[str] = []

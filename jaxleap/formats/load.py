@@ -4,14 +4,17 @@ import os
 import warnings
 
 from jaxleap.errors import ModelError
-from jaxleap.formats.amounts import ScaleNeeded, checked_scale, choose_scale
+from jaxleap.formats.amounts import ScaleNeeded, check_counts, checked_scale, choose_scale
+from jaxleap.formats.antimony.reader import read_antimony
 from jaxleap.formats.assemble import assemble
 from jaxleap.formats.bionetgen.blocks import is_bionetgen
 from jaxleap.formats.bionetgen.reader import read_net
 from jaxleap.formats.draft import Draft
 from jaxleap.formats.faults import Assumptions
 from jaxleap.formats.lookalikes import refuse_other_text
+from jaxleap.formats.sbml.reader import read_sbml
 from jaxleap.formats.text import read_text
+from jaxleap.formats.unreacting import with_unrounded_amounts
 from jaxleap.model.expressions.tree import too_large
 from jaxleap.model.model import Model
 
@@ -67,16 +70,11 @@ def load_with_assumptions(
 
 def _read(text: str, assumed: Assumptions) -> Draft:
     refuse_other_text(text)
-    # libSBML and Antimony are slow to import, so each waits for a file that needs it.
     if text.lstrip().startswith("<"):
-        from jaxleap.formats.sbml.reader import read_sbml
-
         draft = read_sbml(text, assumed)
     elif is_bionetgen(text):
         draft = read_net(text)
     else:
-        from jaxleap.formats.antimony.reader import read_antimony
-
         draft = read_antimony(text, assumed)
     if not draft.species and not draft.observables and not draft.odes:
         last_line = text.rstrip().count("\n") + 1
@@ -90,8 +88,10 @@ def _read(text: str, assumed: Assumptions) -> Draft:
 def _build(draft: Draft, given: float | None, assumed: Assumptions) -> Model:
     try:
         scale = choose_scale(draft, given, assumed)
+        unrounded = with_unrounded_amounts(draft, scale)
+        check_counts(unrounded, scale, assumed)
     except ScaleNeeded as error:
         # Any other fault is told first, so that the scale on offer is one that loads.
         _build(draft, error.offer, Assumptions())
         raise
-    return assemble(draft, scale, assumed)
+    return assemble(unrounded, scale, assumed)

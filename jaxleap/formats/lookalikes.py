@@ -41,6 +41,8 @@ _BY_PATTERN = {
     ),
 }
 _ROOT = re.compile(r"(?is)<!--.*?(?:-->|\Z)|<\?[^>]*|<(?:!doctype\s+)?(?:\w+:)?(\w+)")
+# It calls itself SBML, but its lists start with a capital.
+_BIONETGEN_XML = re.compile(r"<ListOf(?:Parameters|MoleculeTypes|ReactionRules)\b")
 _HEAD = 100_000  # The characters that are looked at.
 
 
@@ -58,6 +60,11 @@ def refuse_other_text(text: str) -> None:
         root = next((tag[1].lower() for tag in _ROOT.finditer(head) if tag[1]), "")
         if root in _BY_ROOT:
             raise ModelError(_BY_ROOT[root])
+        if root == "sbml" and _BIONETGEN_XML.search(head):
+            raise ModelError(
+                "This is BioNetGen's own XML, which has rules but no network. Run BioNetGen with "
+                "the action generate_network(), and load the .net file that it writes."
+            )
         if root == "model" and "cellml.org/cellml" in head:
             raise ModelError("This is a CellML file, which has no reactions. Give the SBML model.")
     for pattern, message in _BY_PATTERN.items():

@@ -1,23 +1,22 @@
 """A file's text, however it was saved."""
 
-import codecs
 import gzip
 import io
+import math
 import os
 import zlib
+
+import charset_normalizer
 
 from jaxleap.errors import ModelError
 from jaxleap.formats.lookalikes import refuse_other_bytes
 
 MAX_BYTES = 100_000_000
 
-# UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Ids and numbers are ASCII in all three formats, so Latin-1 will do for most Windows code pages.
+# The Asian ones are listed because a short file in one of them could pass for UTF-16.
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_CODE_PAGES = ["latin_1", "cp874", "cp932", "gbk", "cp949", "cp950"]
 _GZIP = b"\x1f\x8b"
 _END_OF_FILE = "\x1a"  # Some Windows tools append it.
 
@@ -69,20 +68,10 @@ def _too_long() -> ModelError:
 
 
 def _decode(data: bytes) -> str:
-    if encoding := _wide_encoding(data):
-        return data.decode(encoding, errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Ids and numbers are ASCII in all three formats, so the code page only affects comments.
-        return data.decode("latin-1")
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    zeros = tuple(byte == 0 for byte in data[:4])
-    unmarked = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}
-    return next((encoding for pattern, encoding in unmarked.items() if pattern == zeros), None)
+    readings = charset_normalizer.from_bytes(
+        data,
+        cp_isolation=_UNICODE + _CODE_PAGES,
+        threshold=math.inf,  # Formulas look like noise, which must not rule an encoding out.
+        preemptive_behaviour=False,  # An editor that saves XML anew leaves its declaration as is.
+    )
+    return str(readings.best())

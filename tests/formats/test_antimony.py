@@ -1,7 +1,9 @@
+import math
+
 import pytest
 
 import jaxleap as jl
-from jaxleap.formats.antimony import reader
+from jaxleap.formats.worker import in_worker
 from tests.formats.reading import is_mass_action, observed, propensities
 
 
@@ -45,46 +47,9 @@ def test_submodels_that_multiply_out_are_refused_before_translation(load):
             load(text)
 
 
-LONG = """
-    function hill(x, n)
-        x^n / (1 + x^n)
-    end
-    model *cell()
-        {}
-        J: A + 2 $S -> B; k * A * E - hill(B, 2) / V  # A => Z; 1
-        => D; 1e-1 * exp(-time) * Time; D = 3
-        D + D => ; pi * D
-        species E = 1; compartment V = 2; A in V; A = 4; k = 1; S = 3; Time = 2
-    end
-    cell is "A cell"
-"""
-
-
-@pytest.mark.parametrize(
-    ("extra", "is_direct"),
-    [
-        ("", True),
-        ("const species A; species $B; const D", True),
-        ("compartment W; B in W; W = 3; D has mole", True),
-        ("substanceOnly species A", False),
-        ("flux := J", False),
-        ("A = 5; B => ; B", False),
-        ("B => ; \\\n B", False),
-    ],
-)
-def test_long_reaction_list_reads_as_the_library_reads_it(load, monkeypatch, extra, is_direct):
-    expected, translated, translate = load(LONG.format(extra)), [], reader._translate
-    monkeypatch.setattr(reader, "FEW_REACTIONS", 0)
-    monkeypatch.setattr(
-        reader, "_translate", lambda text: translate(translated.append(text) or text)
-    )
-    model = load(LONG.format(extra))
-    assert ("D + D" not in translated[0]) == is_direct
-    assert (model._network, model.initial, model.params) == (
-        expected._network,
-        expected.initial,
-        expected.params,
-    )
+def test_long_file_reads_its_laws_as_a_short_one_does(load):
+    lines = [f"=> X{i}; log(100)" for i in range(501)]
+    assert list(propensities(load("\n".join(lines))).values()) == [math.log(100)] * 501
 
 
 def test_too_many_reactions_for_the_library_are_refused(load):
@@ -93,19 +58,37 @@ def test_too_many_reactions_for_the_library_are_refused(load):
 
 
 @pytest.mark.parametrize(
-    "statement", ['import "{}"', 'A = 1; import /* a */ "{}"', 'A is "#"; import "{}"']
+    "statement",
+    [
+        'import "{}"',
+        'A = 1; import /* a */ "{}"',
+        'A is "#"; import "{}"',
+        'A.sboTerm = 62import "{}"',
+        'A.sboTerm = 6.e1import\\\n"{}"',
+    ],
 )
 def test_import_is_refused(load, tmp_path, statement):
     other = tmp_path / "other.ant"
     other.write_text("model other()\n Z => ; 1; Z = 3\nend")
+    text = f"A => ; 1\n{statement.format(other)}\npart: other()"
     with pytest.raises(jl.ModelError, match="import at line 2"):
-        load(f"A => ; 1\n{statement.format(other)}\npart: other()")
+        load(text)
+    # Even a spelling that the check above missed would not reach the library.
+    with pytest.raises(jl.ModelError, match="can't be read as Antimony"):
+        in_worker("jaxleap.formats.antimony.translate:from_text", text)
+
+
+def test_names_that_hold_the_word_import_are_kept(load):
+    model = load('reimport: => Importin; k_import; k_import = 2; Importin is "for import"')
+    assert (model.reactions[0].name, dict(model.params)) == ("reimport", {"k_import": 2})
+    assert model.species == ("Importin",)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("A -> B; k * A\nB -> C; k *", "line 2"),
+        ("A => ; 1\nµ = 2", "character 'µ' at line 2"),
         ("model cut()\nA -> B; A\n", "line [23]"),
         ("A -> B; k * A; A = 1", "'k' has no initial value"),
         ("J: A -> B;\nA = 1", "reaction 'J'.*law is missing"),

@@ -223,6 +223,7 @@ def test_amount_that_an_event_assigns_is_rounded(load_assuming, value, scale, as
     [
         ((2.5, 0.05), "scale=10000 gives 500 to 25,000 molecules.", [25_000, 500]),
         ((2.5, 1e-20), "250,000,000,000 molecules, and rounds 1 trace to 0.", [25e10, 0]),
+        ((123_456.7, 2e5), "scale=1 gives 123,457 to 200,000 molecules.", [123_457, 200_000]),
         ((1e20, 3e18), "scale=1e-16 gives 300 to 10,000 molecules.", [10_000, 300]),
     ],
 )

@@ -3,14 +3,12 @@
 import codecs
 import gzip
 import io
-import subprocess
-import sys
 import zipfile
 
 import pytest
 
 import jaxleap as jl
-from jaxleap.formats.text import MAX_BYTES
+from jaxleap.formats.text import MAX_BYTES, read_text
 from tests.formats.reading import drift
 from tests.formats.writing import function, reaction, sbml, species
 
@@ -29,6 +27,9 @@ SAVED = {
     "utf-16 declared": lambda text: text.replace("UTF-8", "UTF-16").encode("utf-16"),
     "utf-32": lambda text: text.encode("utf-32"),
     "latin-1": lambda text: text.encode("latin-1"),
+    "cp1252": lambda text: text.replace("é", "“é…”").encode("cp1252"),
+    "cp1251": lambda text: text.replace("é", "скорость").encode("cp1251"),
+    "cp932": lambda text: text.replace("µM, é", "反応速度").encode("cp932"),
     "windows": lambda text: text.replace("\n", "\r\n") + "\x1a",
     "old mac": lambda text: text.replace("\n", "\r"),
     "blank lines first": lambda text: "\n \n" + text,
@@ -53,6 +54,12 @@ def test_any_encoding_and_name_give_the_same_model(load, form, saved):
     assert (dict(model.initial), drift(model)) == ({"A": 10}, {"A": -20})
 
 
+@pytest.mark.parametrize("text", ["µ", "A=>;A # µM", "# café\nA = 1", "1 Müller(é) 2"])
+def test_short_utf_8_is_read_as_it_is(tmp_path, text):
+    (tmp_path / "short").write_bytes(text.encode())
+    assert read_text(tmp_path / "short") == text
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
@@ -62,6 +69,7 @@ def test_any_encoding_and_name_give_the_same_model(load, form, saved):
         ("\n<html><body>Not found<br></body></html>", "web page.*Raw link"),
         ("<!-- <sbml> --><!DOCTYPE html>\n<meta charset=utf-8>", "web page"),
         ('<?xml version="1.0"?><!-- c --><COPASI versionMajor="4"/>', "COPASI.*Export SBML"),
+        ('<sbml level="3"><model id="m"><ListOfParameters/>', "BioNetGen's own XML.*generate_n"),
         ("<sedML/>", "SED-ML.*model file"),
         ('<model xmlns="http://www.cellml.org/cellml/1.0#"/>', "CellML"),
         ("version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
@@ -133,12 +141,7 @@ def test_functions_that_multiply_out_are_refused(load):
         load(sbml(A, first, *doubling, reaction("A ->", "f40(A)")))
 
 
-def test_libraries_are_imported_on_first_use_and_without_warnings(tmp_path):
-    path = tmp_path / "model.ant"
-    path.write_text(MODELS["antimony"], "utf-8")
-    script = (
-        "import sys, jaxleap\n"
-        "assert not {'libsbml', 'antimony'} & set(sys.modules)\n"
-        "jaxleap.load(sys.argv[1])"
-    )
-    subprocess.run([sys.executable, "-W", "error", "-c", script, path], check=True)
+def test_net_formula_with_too_many_terms_is_refused_before_it_is_parsed(load, monkeypatch):
+    monkeypatch.setattr("jaxleap.formats.bionetgen.formulas.parse", None)
+    with pytest.raises(jl.ModelError, match=r"line 6.*1,000,000 terms"):
+        load(MODELS["net"].replace("0 2", "0 2" + "+1" * 1_000_001))

@@ -42,6 +42,43 @@ def test_a_concentration_in_a_growing_compartment(load, growth):
     assert jl.simulate(model, [0.5], **RUN)["D"] == pytest.approx(60 / np.e, rel=1e-6)
 
 
+IN_VOLUME = "compartment V; species S in V = 10; S' = -0.1 * S; "
+
+
+@pytest.mark.filterwarnings("ignore:.*no noise")
+def test_an_amount_is_kept_when_its_volume_jumps(load):
+    model = load(IN_VOLUME + "V := g * exp(time / 2); g = 1; at time > 1: g = 2")
+    assert jl.simulate(model, [2], **RUN)["S"] == pytest.approx(10 * np.exp(0.8), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*no noise")
+@pytest.mark.parametrize(
+    ("volume", "growth"),
+    [
+        ("V := g; g = 1; at time > 1: g = 2", 0),
+        ("V := h; h := 2 * g; g = 1; at 1 after time > 1: g = 2", 0),
+        ("V := G; species G = 1; at time > 1: G = 2", 0),
+        ("V := piecewise(1, time < 1, 2)", 0),
+        ("V := 1 + floor(g); g' = 1; g = 0", 0),
+        ("V := 1 + rem(time, 3)", 1 / 3),
+        ("V := piecewise(1, time < 1, sqrt(time) / (1 + time))", 1 / 4 - 1 / 3),
+        ("V := g * max(1, 2^time, time^2 / 9); g = 1; at time > 1: g = 2", np.log(2)),
+        ("V := g^3; g' = 1; g = 2; at time > 1: g = 1", 3 / 2),
+    ],
+)
+def test_a_volume_that_can_jump_leaves_the_amount_as_the_variable(load, volume, growth):
+    model = load(IN_VOLUME + volume)
+    state = {**model.initial, **{name: model.params[name] for name in model.odes}, "S": 7}
+    rates = dict(zip(state, model.drift(2.0, list(state.values())), strict=True))
+    assert rates["S"] == pytest.approx(7 * (growth - 0.1))
+    assert all("S" not in event.set for event in model.events)
+
+
+def test_a_concentration_rule_in_a_volume_that_jumps_at_each_firing_is_refused(load):
+    with pytest.raises(jl.ModelError, match=r"'S'.*follows 'X'.*rule for its amount"):
+        load(IN_VOLUME + "V := 1 + X; => X; 1")
+
+
 def test_rate_of_and_a_law_that_is_proved_positive(load):
     text = """
         compartment cell = 2; species A in cell = 50; cell' = cell / 4

@@ -200,14 +200,8 @@ def test_a_required_package_is_refused_only_if_it_is_used(load):
         load(declared.replace("</model>", f"{used}</model>"))
 
 
-def test_function_that_stands_for_a_random_draw_is_known_by_its_name(load):
-    mark = (
-        '<annotation><distribution xmlns="http://sbml.org/annotations/distribution"/></annotation>'
-    )
-    draw = function("draw", "lambda(m, s, m)").replace(">", f">{mark}", 1)
-    with pytest.raises(jl.ModelError, match="'draw' stands for a random draw"):
-        load(sbml(A, draw, event("time > 1", {"A": "draw(5, 1)"})))
-    model = load(
-        sbml(A, draw.replace("draw", "RNORMAL"), event("time > 1", {"A": "RNORMAL(5, 1)"}))
-    )
-    assert model.events[0].set == {"A": "normal(5, 1)"}
+def test_a_package_that_changes_the_mathematics_is_refused_even_if_called_optional(load):
+    arrays = 'xmlns:a="http://www.sbml.org/sbml/level3/version1/arrays/version1" a:required="false"'
+    sizes = "<a:listOfDimensions><a:dimension a:size='n'/></a:listOfDimensions></species>"
+    with pytest.raises(jl.ModelError, match=r"package .*/arrays/"):
+        load(sbml(A, DECAY).replace("<sbml", f"<sbml {arrays}").replace("</species>", sizes))

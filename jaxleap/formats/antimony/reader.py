@@ -1,32 +1,28 @@
-"""Check that a text is safe to translate, and read the SBML that it gives."""
+"""Check that a text is within the limits, and read the SBML that it translates to."""
 
 import contextlib
 import graphlib
+import math
 import re
-import threading
 from collections.abc import Container
-from typing import TYPE_CHECKING
-
-import antimony
+from dataclasses import replace
 
 from jaxleap.errors import ModelError
-from jaxleap.formats.antimony.reactions import ARROW, PlainReaction, add_reactions, take_reactions
 from jaxleap.formats.draft import Draft
 from jaxleap.formats.faults import Assumptions
 from jaxleap.formats.nesting import Part, check_flattened_size
-from jaxleap.formats.sbml.document import parse_document
-from jaxleap.formats.sbml.reader import read_model
+from jaxleap.formats.sbml.elements import Compartment, Document, Species
+from jaxleap.formats.sbml.reader import read_document
+from jaxleap.formats.worker import in_worker
 from jaxleap.model.expressions.tree import MAX_DEPTH, MAX_SIZE, too_large
 
-if TYPE_CHECKING:
-    import libsbml
-
 MAX_OPERATORS = 2_000  # The library crashes on a difference of 10,000 terms.
-# The library takes a second over 1,000 reactions, and a minute over 10,000.
-FEW_REACTIONS, MAX_REACTIONS = 500, 10_000
+MAX_REACTIONS = 10_000  # The library's time grows with their square, to about a minute for these.
 
 _PROSE = re.compile(r'(?s)```.*?(?:```|\Z)|/\*.*?(?:\*/|\Z)|"[^"\n]*"|(?:#|//)[^\n]*')
-_IMPORT = re.compile(r"\bimport\b", re.ASCII)
+_IMPORT = re.compile(r'(?i)import[\s\\]*"')
+_FOREIGN = re.compile(r"[^\0-\x7f]")
+_ARROW = re.compile(r"[-=]>")
 _CONTINUED = re.compile(r"(?:\\|\.\.\.)[ \t]*\n")
 _HEADER = re.compile(r"\s*(?:model|module)[\s*]+(\w+)")
 _END = re.compile(r"\bend\b")
@@ -35,40 +31,53 @@ _DEFINITION = re.compile(r"(?:\s*\$?(\w+)\b)+\s*:?=(?!>)(.*)")
 _NAME = re.compile(r"\b[A-Za-z_]\w*")
 _OUTSIDE = "the file"
 _DEFAULT_COMPARTMENT = "default_compartment"
-_LIBRARY = threading.Lock()  # It keeps what it has read in global state.
 
 
 def read_antimony(text: str, assumed: Assumptions) -> Draft:
-    # A comment keeps its lines, but doesn't end the statement around it.
-    code = _PROSE.sub(lambda prose: "\\\n" * prose[0].count("\n") + " ", text)
-    _screen(code)
+    code = _PROSE.sub(_blanked, text)
+    _check_words(code)
+    _check_sizes(code)
     models = _statements_by_model(code)
     check_flattened_size({name: _part(body, models) for name, body in models.items()})
     for statements in models.values():
         _check_definitions(statements)
-    text, reactions = _without_long_reaction_list(text, code, models)
-    # Any `import` left is in a comment. Should the library disagree, it still never sees one.
-    sbml = _translate(_IMPORT.sub("imports", text) + "\n")
-    try:
-        document = parse_document(sbml, assumed)
-    except ModelError as error:
-        raise ModelError(f"Antimony's translation to SBML can't be used. {error}") from None
-    add_reactions(document.getModel(), reactions)
-    _start_unset_species_at_zero(document.getModel())
+    document: Document = in_worker("jaxleap.formats.antimony.translate:from_text", text)
+    document = replace(document, species=list(map(_zero_if_unset, document.species)))
     if _DEFAULT_COMPARTMENT not in code:
-        _drop_default_compartment(document.getModel())
-    return read_model(document.getModel(), assumed)
+        compartments = list(map(_sizeless_if_default, document.compartments))
+        document = replace(document, compartments=compartments)
+    return read_document(document, assumed)
 
 
-def _screen(code: str) -> None:
-    """Refuse what would read another file, or overflow the library's stack."""
+def _blanked(prose: re.Match[str]) -> str:
+    """A string is emptied. A comment keeps its lines, but doesn't end the statement around it."""
+    return '""' if prose[0].startswith('"') else "\\\n" * prose[0].count("\n") + " "
+
+
+def _check_words(code: str) -> None:
+    def line(found: re.Match[str]) -> int:
+        return code.count("\n", 0, found.start()) + 1
+
+    if found := _IMPORT.search(code):
+        raise ModelError(
+            f"The import at line {line(found)} would read another file. Paste that file in instead."
+        )
+    if found := _FOREIGN.search(code):
+        raise ModelError(
+            f"Antimony can't read the character {found[0]!r} at line {line(found)}. Outside "
+            "comments and strings, write plain ASCII, such as mu for a Greek letter."
+        )
+
+
+def _check_sizes(code: str) -> None:
+    if len(_ARROW.findall(code)) > MAX_REACTIONS:
+        raise ModelError(
+            f"Over {MAX_REACTIONS:,} reactions take too long to translate from Antimony. Give the "
+            "model as SBML."
+        )
     depth = operators = 0
     for number, line in enumerate(code.split("\n"), start=1):
-        if _IMPORT.search(line):
-            raise ModelError(
-                f"The import at line {number} would read another file. Paste that file in instead."
-            )
-        for sign in re.findall(r"[-+*/^%!&|<>,();]", line):
+        for sign in (found[0] for found in re.finditer(r"[-+*/^%!&|<>,();]", line)):
             depth = max(0, depth + (sign == "(") - (sign == ")"))
             operators = 0 if sign == ";" else operators + (sign not in "()")
             if depth > MAX_DEPTH or operators > MAX_OPERATORS:
@@ -109,52 +118,12 @@ def _check_definitions(statements: list[str]) -> None:
                 raise too_large()
 
 
-def _without_long_reaction_list(
-    text: str, code: str, models: dict[str, list[str]]
-) -> tuple[str, list[PlainReaction]]:
-    count = len(ARROW.findall(code))
-    # Outside its one model, a file may define functions and give the model a name or notes.
-    outside = ";".join(models[_OUTSIDE])
-    is_flat = len(models) == 1 or (len(models) == 2 and not re.search("[=>:]", outside))
-    text, reactions = (
-        take_reactions(text, code) if is_flat and count > FEW_REACTIONS else (text, [])
-    )
-    if not reactions and count > MAX_REACTIONS:
-        raise ModelError(
-            f"Over {MAX_REACTIONS:,} reactions take too long to translate, unless they are plain "
-            "lines of one model. Give the model as SBML."
-        )
-    return text, reactions
+def _zero_if_unset(species: Species) -> Species:
+    is_unset = species.amount is None and species.concentration is None
+    return replace(species, amount=0.0) if is_unset else species
 
 
-def _translate(text: str) -> str:
-    with _LIBRARY:
-        try:
-            loaded = antimony.loadAntimonyString(text) >= 0
-            sbml = antimony.getSBMLString(antimony.getMainModuleName()) if loaded else None
-            if not sbml:
-                raise _unreadable(antimony.getLastError())
-            return sbml
-        finally:
-            antimony.clearPreviousLoads()
-
-
-def _unreadable(error: str) -> ModelError:
-    cause = " ".join(error.split()).replace(" in model string,", " at").rstrip(".")
-    return ModelError(
-        "This is neither SBML nor a BioNetGen .net file, and can't be read as Antimony. "
-        f"{cause:.400}. Correct it there, or check that the file is a model."
-    )
-
-
-def _start_unset_species_at_zero(model: "libsbml.Model") -> None:
-    for species in model.getListOfSpecies():
-        if not species.isSetInitialAmount() and not species.isSetInitialConcentration():
-            species.setInitialAmount(0.0)
-
-
-def _drop_default_compartment(model: "libsbml.Model") -> None:
+def _sizeless_if_default(compartment: Compartment) -> Compartment:
     """Species that the file doesn't place are plain amounts, so `A - 1` is one molecule fewer."""
-    if (compartment := model.getCompartment(_DEFAULT_COMPARTMENT)) is not None:
-        compartment.unsetSize()
-        compartment.setSpatialDimensions(0)
+    is_default = compartment.id == _DEFAULT_COMPARTMENT
+    return replace(compartment, value=math.nan, is_point=True) if is_default else compartment

@@ -1,7 +1,9 @@
 """BioNetGen's rate laws, as its stochastic simulator evaluates them."""
 
 import re
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from itertools import count
 
 from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, over, times, total
@@ -17,7 +19,8 @@ def read_law(text: str, reactants: list[str], read: Callable[[str], Expr]) -> tu
     The second of two identical reactants counts as `A - 1`. Nothing is divided by 2, because
     BioNetGen writes that factor into the rate.
     """
-    picks = tuple((name, reactants[:i].count(name)) for i, name in enumerate(reactants))
+    earlier: defaultdict[str, Iterator[int]] = defaultdict(count)
+    picks = tuple((name, next(earlier[name])) for name in reactants)
     named = _NAMED_LAW.fullmatch(text)
     if named is None:
         return read(text), picks

@@ -10,7 +10,16 @@ from jaxleap.formats.bionetgen.formulas import Formulas
 from jaxleap.formats.bionetgen.laws import read_law
 from jaxleap.formats.draft import Draft, Step
 from jaxleap.formats.faults import Faults
-from jaxleap.model.expressions.tree import Expr, Number, Symbol, substitute, symbols, uses_time
+from jaxleap.model.expressions.tree import (
+    MAX_SIZE,
+    Expr,
+    Number,
+    Symbol,
+    substitute,
+    symbols,
+    too_large,
+    uses_time,
+)
 from jaxleap.model.ordering import in_dependency_order
 
 _NAME = r"([A-Za-z_]\w*)"
@@ -24,6 +33,7 @@ _FORMS = {
     "reactions": (re.compile(rf"([0-9]+) {_INDICES} {_INDICES} (.+)"), "1 1,2 3 k"),
 }
 _MEMBER = re.compile(r"(?:([0-9]+\.?[0-9]*)\*)?([0-9]{1,9})")
+_BETWEEN_TERMS = "+-*/^,<>"
 
 Rows = list[tuple[Line, tuple[str, ...]]]
 
@@ -37,6 +47,8 @@ def _rows(block: str, lines: list[Line]) -> Rows:
     form, example = _FORMS[block]
     rows = []
     for line in lines:
+        if sum(map(line.text.count, _BETWEEN_TERMS)) > MAX_SIZE:
+            raise ModelError(f"In {line.place}: {too_large()}")
         match = form.fullmatch(line.text)
         if match is None:
             raise ModelError(

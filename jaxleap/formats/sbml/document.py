@@ -1,4 +1,7 @@
-"""Parse SBML, and find the constructs that a reaction network can't express."""
+"""Parse SBML, and find the constructs that a reaction network can't express.
+
+This runs in the worker process.
+"""
 
 import re
 

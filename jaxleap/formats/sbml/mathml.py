@@ -1,15 +1,15 @@
-"""libSBML's syntax trees as expressions."""
+"""MathML as expressions."""
 
 import math
 from collections.abc import Callable, Mapping
-from decimal import Decimal
 from functools import partial
 from itertools import pairwise
 
 from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, ZERO
-from jaxleap.formats.sbml.library import libsbml
-from jaxleap.formats.sbml.markup import DERIVATIVE, STAND_INS
+from jaxleap.formats.sbml.annotated_draws import annotated_draw
+from jaxleap.formats.sbml.elements import Apply, Function, Math
+from jaxleap.formats.sbml.markup import DERIVATIVE
 from jaxleap.model.expressions import draws
 from jaxleap.model.expressions.tree import (
     MAX_DEPTH,
@@ -26,35 +26,30 @@ from jaxleap.model.expressions.tree import (
 class MathReader:
     """Reads a model's mathematics, with its function definitions written out."""
 
-    def __init__(self, model: libsbml.Model) -> None:
-        self._definitions = {f.getId(): f for f in model.getListOfFunctionDefinitions()}
+    def __init__(self, functions: Mapping[str, Function]) -> None:
+        self._functions = functions
         self._bodies: dict[str, Expr | None] = {}
 
-    def read(
-        self, node: libsbml.ASTNode, renamed: Mapping[str, str] | None = None, depth: int = 0
-    ) -> Expr:
+    def read(self, node: Math, renamed: Mapping[str, str] | None = None, depth: int = 0) -> Expr:
         if depth > MAX_DEPTH:
             raise too_large()
-        kind = node.getType()
-        if kind == libsbml.AST_NAME:
-            return Symbol((renamed or {}).get(node.getName(), node.getName()))
-        if node.isNumber():
-            return Number(_number(node))
-        kind, operands = _flattened(node)
-        args = [self.read(child, renamed, depth + 1) for child, _ in operands]
-        args = [_negative(a) if minus else a for a, (_, minus) in zip(args, operands, strict=True)]
-        if kind == libsbml.AST_FUNCTION:
-            return self._apply(node.getName(), args, depth)
-        if kind not in _OPERATORS:
-            raise ModelError(f"{_name(node)!r} can't be simulated. Write the model without it.")
+        if isinstance(node, str):
+            return Symbol((renamed or {}).get(node, node))
+        if not isinstance(node, Apply):
+            return Number(node)
+        args = [self.read(operand, renamed, depth + 1) for operand in node.operands]
+        if node.kind == "FUNCTION":
+            return self._apply(node.name, args, depth)
+        if node.kind not in _OPERATORS:
+            raise ModelError(f"{node.name!r} can't be simulated. Write the model without it.")
         try:
-            return _OPERATORS[kind](*args)
+            return _OPERATORS[node.kind](*args)
         except TypeError:
-            raise _wrong_count(_name(node), args) from None
+            raise _wrong_count(node.name, args) from None
 
     def _apply(self, name: str, args: list[Expr], depth: int) -> Expr:
         body = self._body(name, depth)
-        if len(args) != self._definitions[name].getNumArguments():
+        if len(args) != len(self._functions[name].arguments):
             raise _wrong_count(name, args)
         return substitute(body, {f"#{i}": arg for i, arg in enumerate(args)})
 
@@ -72,75 +67,20 @@ class MathReader:
         return known
 
     def _read_body(self, name: str, depth: int) -> Expr:
-        function = self._definitions.get(name)
-        if function is None or function.getBody() is None:
+        function = self._functions.get(name)
+        if function is None or function.body is None:
             raise ModelError(f"The function {name!r} is not defined. Add its definition.")
-        count, annotation = function.getNumArguments(), function.getAnnotationString()
-        if any(mark in annotation for mark in STAND_INS):
-            return _stood_for(name, annotation, [Symbol(f"#{i}") for i in range(count)])
-        slots = {function.getArgument(i).getName(): f"#{i}" for i in range(count)}
-        return self.read(function.getBody(), slots, depth + 1)
-
-
-def _stood_for(name: str, annotation: str, args: list[Expr]) -> Expr:
-    """Level 2 has no draws or derivatives, so tools annotate a function. COPASI's is `RNORMAL`."""
-    if DERIVATIVE in annotation:
-        return call("rateOf", *args)
-    for known in draws.SIGNATURES:
-        if name.lower() in (known, f"r{known}"):
-            return call(draws.PREFIX + known, *args)
-    raise ModelError(
-        f"The function {name!r} stands for a random draw whose distribution is unknown. Write it "
-        "with SBML's distrib package."
-    )
-
-
-def _name(node: libsbml.ASTNode) -> str:
-    if node.getType() == libsbml.AST_FUNCTION_RATE_OF:
-        return "rateOf"  # A file may call its symbol anything.
-    return node.getName() or node.getOperatorName() or "an unknown operator"
+        slots = {argument: f"#{i}" for i, argument in enumerate(function.arguments)}
+        if function.stands_for == DERIVATIVE:
+            return call("rateOf", *map(Symbol, slots.values()))
+        body = self.read(function.body, slots, depth + 1)
+        if function.stands_for is None:
+            return body
+        return annotated_draw(name, function.stands_for, slots, body)
 
 
 def _wrong_count(name: str, args: list[Expr]) -> ModelError:
     return ModelError(f"{name!r} can't take {len(args)} argument(s). Correct the formula.")
-
-
-def _number(node: libsbml.ASTNode) -> float:
-    if node.getType() == libsbml.AST_REAL_E and abs(node.getExponent()) < 1000:
-        # libSBML multiplies by a power of ten, which can miss the nearest double.
-        return float(Decimal(repr(node.getMantissa())).scaleb(node.getExponent()))
-    return float(node.getValue())
-
-
-def _flattened(node: libsbml.ASTNode) -> tuple[int, list[tuple[libsbml.ASTNode, bool]]]:
-    """A node's operator and operands, each with whether it is subtracted.
-
-    A chain of sums or products becomes one long one, so that it isn't deep.
-    """
-    kind = _operator(node)
-    if kind not in (libsbml.AST_PLUS, libsbml.AST_TIMES):
-        return kind, [(child, False) for child in _children(node)]
-    found, pending = [], [(node, False)]
-    while pending:
-        link, minus = pending.pop()
-        if _operator(link) != kind or minus:
-            found.append((link, minus))
-        else:
-            is_difference = link.getType() == libsbml.AST_MINUS
-            operands = [
-                (child, is_difference and i == 1) for i, child in enumerate(_children(link))
-            ]
-            pending.extend(reversed(operands))
-    return kind, found
-
-
-def _operator(node: libsbml.ASTNode) -> int:
-    is_difference = node.getType() == libsbml.AST_MINUS and node.getNumChildren() == 2
-    return libsbml.AST_PLUS if is_difference else node.getType()
-
-
-def _children(node: libsbml.ASTNode) -> list[libsbml.ASTNode]:
-    return [node.getChild(i) for i in range(node.getNumChildren())]
 
 
 def _negative(term: Expr) -> Expr:
@@ -237,4 +177,4 @@ _BY_NAME: dict[str, Callable[..., Expr]] = {
     **{f"FUNCTION_{name}": _reciprocal(op) for name, op in _RECIPROCALS.items()},
     **{f"FUNCTION_ARC{name}": _of_reciprocal(f"a{op}") for name, op in _RECIPROCALS.items()},
 }
-_OPERATORS = {getattr(libsbml, f"AST_{name.upper()}"): build for name, build in _BY_NAME.items()}
+_OPERATORS = {name.upper(): build for name, build in _BY_NAME.items()}

@@ -2,62 +2,58 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.formats.algebra import ONE, times
 from jaxleap.formats.amounts import is_whole
 from jaxleap.formats.draft import Direction, Step
+from jaxleap.formats.sbml.elements import Reaction, Reference, Species
 from jaxleap.formats.sbml.scope import Scope
-from jaxleap.formats.sbml.units import extent_unit, species_unit
 from jaxleap.model.expressions.tree import Expr
-
-if TYPE_CHECKING:
-    import libsbml
 
 MAX_STOICHIOMETRY = 10**9
 Side = dict[str, float]
 
 
-def read_reaction(reaction: "libsbml.Reaction", scope: Scope) -> Step:
-    products = list(reaction.getListOfProducts())
+def read_reaction(reaction: Reaction, scope: Scope) -> Step:
+    products = reaction.products
     bursts = [
         r
         for r in products
-        if _is_changed(r.getSpecies(), scope) and scope.is_random(scope.stoichiometry(r))
+        if _is_changed(r.species, scope) and scope.is_random(scope.stoichiometry(r))
     ]
-    yields = tuple((r.getSpecies(), _burst_size(r, scope)) for r in bursts)
-    left = _side(reaction.getListOfReactants(), scope)
+    yields = tuple((r.species, _burst_size(r, scope)) for r in bursts)
+    left = _side(reaction.reactants, scope)
     right = _side([r for r in products if not any(r is burst for burst in bursts)], scope)
-    on_law, multiples = _conversion(reaction.getModel(), left, right, scope)
+    on_law, multiples = _conversion(left, right, scope)
     taken, given = _converted(left, multiples), _converted(right, multiples)
     for name in multiples:
         # A negative stoichiometry belongs on the other side.
         shift = min(0, taken.setdefault(name, 0), given.setdefault(name, 0))
         taken[name] -= shift
         given[name] -= shift
-    law = times(on_law, scope.resolve(scope.statements.laws[reaction.getId()]))
-    direction = Direction.REVERSIBLE if reaction.getReversible() else Direction.IRREVERSIBLE
+    law = times(on_law, scope.resolve(scope.statements.laws[reaction.id]))
+    direction = Direction.REVERSIBLE if reaction.is_reversible else Direction.IRREVERSIBLE
     boundary = (
-        [r.getSpecies() for r in reaction.getListOfReactants() if r.getSpecies() not in left],
-        [r.getSpecies() for r in products if r.getSpecies() not in {*right, *dict(yields)}],
+        [r.species for r in reaction.reactants if r.species not in left],
+        [r.species for r in products if r.species not in {*right, *dict(yields)}],
     )
     if yields and on_law != ONE:
         raise ModelError("A random stoichiometry can't have a conversion factor. Remove that.")
-    return Step(reaction.getId(), taken, given, law, direction, boundary=boundary, yields=yields)
+    return Step(reaction.id, taken, given, law, direction, boundary=boundary, yields=yields)
 
 
-def _burst_size(reference: "libsbml.SpeciesReference", scope: Scope) -> Expr:
-    factor = scope.conversion_factor(scope.statements.species[reference.getSpecies()])
+def _burst_size(reference: Reference, scope: Scope) -> Expr:
+    factor = scope.conversion_factor(scope.statements.species[reference.species])
     return times(factor, scope.stoichiometry(reference))
 
 
-def _side(references: Iterable["libsbml.SpeciesReference"], scope: Scope) -> Side:
+def _side(references: Iterable[Reference], scope: Scope) -> Side:
     side: Side = defaultdict(float)
     for reference in references:
-        if _is_changed(reference.getSpecies(), scope):
-            what = f"The stoichiometry of {reference.getSpecies()!r}"
-            side[reference.getSpecies()] += scope.freeze(scope.stoichiometry(reference), what)
+        if _is_changed(reference.species, scope):
+            what = f"The stoichiometry of {reference.species!r}"
+            side[reference.species] += scope.freeze(scope.stoichiometry(reference), what)
     return side
 
 
@@ -65,14 +61,14 @@ def _is_changed(name: str, scope: Scope) -> bool:
     known = scope.statements.species
     if name not in known:
         raise ModelError(f"Unknown species {name!r}. {suggestion(name, known)}")
-    if known[name].getBoundaryCondition() or known[name].getConstant():
+    if known[name].is_boundary:
         return False
     if name in scope.statements.rules or name in scope.statements.rate_rules:
         raise ModelError(f"A rule sets {name!r}, so no reaction can. Make it a boundary species.")
     return True
 
 
-def _conversion(model: "libsbml.Model", left: Side, right: Side, scope: Scope) -> tuple[Expr, Side]:
+def _conversion(left: Side, right: Side, scope: Scope) -> tuple[Expr, Side]:
     """Conversion factors, as one on the law and one on each species' stoichiometry.
 
     A factor that only changes the unit multiplies the law, so a firing still moves single
@@ -82,16 +78,15 @@ def _conversion(model: "libsbml.Model", left: Side, right: Side, scope: Scope) -
     factors = {name: scope.conversion_factor(one) for name, one in species.items()}
     shared = next(iter(factors.values())) if len(set(factors.values())) == 1 else None
     on_law = (shared or ONE, dict.fromkeys(species, 1.0))
-    if shared == ONE or (shared and _changes_unit(model, list(species.values()))):
+    if shared == ONE or (shared and _changes_unit(scope.document.extent_unit, species.values())):
         return on_law
     multiples = {name: scope.freeze(f, "A conversion factor") for name, f in factors.items()}
     moved = [n * multiples[name] for side in (left, right) for name, n in side.items()]
     return on_law if shared and not all(map(_is_stoichiometry, moved)) else (ONE, multiples)
 
 
-def _changes_unit(model: "libsbml.Model", species: list["libsbml.Species"]) -> bool:
-    extent = extent_unit(model)
-    return bool(extent) and all(species_unit(model, one) not in (None, extent) for one in species)
+def _changes_unit(extent: float | None, species: Iterable[Species]) -> bool:
+    return bool(extent) and all(one.unit not in (None, extent) for one in species)
 
 
 def _is_stoichiometry(value: float) -> bool:

@@ -3,21 +3,19 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from jaxleap.formats.draft import Draft, names_behind
 from jaxleap.formats.faults import Assumption, Assumptions, Faults
-from jaxleap.formats.sbml.document import find_unsupported, label, parse_document
+from jaxleap.formats.sbml.elements import Document
 from jaxleap.formats.sbml.events import read_events
 from jaxleap.formats.sbml.rates import read_rate_rules, with_real_amounts
 from jaxleap.formats.sbml.reactions import read_reaction
 from jaxleap.formats.sbml.scope import Scope
 from jaxleap.formats.sbml.statements import Statements
-from jaxleap.formats.sbml.units import species_unit
-from jaxleap.model.expressions.tree import Expr, Number, Symbol, draws_in, symbols
-
-if TYPE_CHECKING:
-    import libsbml
+from jaxleap.formats.sbml.volumes import follow_concentrations
+from jaxleap.formats.shared_draws import with_shared_draws
+from jaxleap.formats.worker import in_worker
+from jaxleap.model.expressions.tree import Expr, Number, Symbol, symbols
 
 _UNREAD = Assumption(
     "It has no value, but no reaction or event reads it. What is worked out from it is NaN.",
@@ -27,26 +25,28 @@ _SET_LATER = Assumption("It has no value until an event sets it, and starts at 0
 
 
 def read_sbml(text: str, assumed: Assumptions) -> Draft:
-    document = parse_document(text, assumed)
-    return read_model(document.getModel(), assumed)
+    return read_document(in_worker("jaxleap.formats.sbml.extract:from_text", text), assumed)
 
 
-def read_model(model: "libsbml.Model", assumed: Assumptions) -> Draft:
-    faults = Faults()
-    find_unsupported(model, faults)
-    statements = Statements(model, faults, assumed)
-    scope = Scope(model, statements)
+def read_document(document: Document, assumed: Assumptions) -> Draft:
+    faults = document.faults
+    assumed.update(document.assumed)
+    statements = Statements(document, faults, assumed)
+    follow_concentrations(document, statements, faults)
+    scope = Scope(document, statements)
     steps = []
-    for reaction in model.getListOfReactions():
-        with faults.about(label(reaction)):
+    for reaction in document.reactions:
+        with faults.about(reaction.label):
             steps.append(read_reaction(reaction, scope))
-    events = read_events(model, scope, faults)
+    events = read_events(document.events, scope, faults)
     odes = read_rate_rules(scope, faults)
-    observables = _rules(scope, faults)
+    rules = _rules(scope, faults)
     species = _initial_values(statements.species, scope, faults)
     params = _parameters(scope, faults)
     faults.raise_if_any()
 
+    # A rule that holds a draw has no lasting value. It is written out wherever it is read.
+    observables = {name: value for name, value in rules.items() if name not in scope.random_rules}
     formulas = [*species.values(), *params.values(), *observables.values(), *odes.values()]
     formulas += [e for step in steps for e in step.expressions]
     formulas += [e for rule in events for e in rule.expressions]
@@ -62,10 +62,10 @@ def read_model(model: "libsbml.Model", assumed: Assumptions) -> Draft:
         totals=frozenset({*statements.rules, *odes} & statements.species.keys()),
         steps=steps,
         events=events,
-        units=frozenset(species_unit(model, statements.species[name]) for name in species),
+        units=frozenset(statements.species[name].unit for name in species),
         odes=odes,
     )
-    return _without_undefined(draft, statements)
+    return _without_undefined(with_shared_draws(draft, scope.random_rules), statements)
 
 
 def _rules(scope: Scope, faults: Faults) -> dict[str, Expr]:
@@ -73,8 +73,7 @@ def _rules(scope: Scope, faults: Faults) -> dict[str, Expr]:
     for name, formula in scope.statements.rules.items():
         with faults.about(f"assignment rule {name!r}"):
             found[name] = scope.assigned(name, formula)
-    # A rule that holds a draw has no one value. It is written out wherever it is read.
-    return {n: v for n, v in found.items() if not (n in scope.used and draws_in(v))}
+    return found
 
 
 def _initial_values(names: Iterable[str], scope: Scope, faults: Faults) -> dict[str, Expr]:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from jaxleap.errors import ModelError
 from jaxleap.formats.algebra import ONE, ZERO, negated, over, times, total
+from jaxleap.formats.derivatives import rate_between_jumps
 from jaxleap.formats.draft import names_behind
 from jaxleap.formats.faults import Assumption
+from jaxleap.formats.sbml.elements import Document, Math, Reference, Species
 from jaxleap.formats.sbml.statements import Statements
 from jaxleap.model.expressions.tree import (
     Call,
@@ -23,9 +24,6 @@ from jaxleap.model.expressions.tree import (
 )
 from jaxleap.model.ordering import circle
 
-if TYPE_CHECKING:
-    import libsbml
-
 _NO_AMOUNT = Assumption("It has no initial value, and starts at 0.", "Give it one.")
 _NO_SIZE = Assumption("It has no size, which is taken as 1.", "Give it one.")
 
@@ -37,19 +35,16 @@ class Scope:
         used: The ids that some formula reads.
         frozen: The values that the network's structure rests on. They can't stay parameters,
             because an override would not reach that structure.
+        random_rules: The rules that hold a draw and are read, as they are written out.
     """
 
-    def __init__(self, model: "libsbml.Model", statements: Statements) -> None:
-        self.statements = statements
+    def __init__(self, document: Document, statements: Statements) -> None:
+        self.document, self.statements = document, statements
         self.used: set[str] = set()
         self.frozen: dict[str, float] = {}
-        self._model = model
-        self._compartments = {c.getId(): c for c in model.getListOfCompartments()}
-        self._set_by_events = {
-            statements.concentrations.get(assignment.getVariable(), assignment.getVariable())
-            for event in model.getListOfEvents()
-            for assignment in event.getListOfEventAssignments()
-        }
+        self.random_rules: dict[str, Expr] = {}
+        self._compartments = {c.id: c for c in document.compartments}
+        self._rules_draw = bool(draws_in(*statements.rules.values()))
         self._meanings: dict[str, Expr] = {}
         self._resolving: list[str] = []
         self._freezing: list[str] = []
@@ -93,40 +88,46 @@ class Scope:
     def _dilution(self, species: str) -> Expr:
         """The amount that it takes to keep up a concentration as the compartment grows."""
         size = self.size_behind(species)
-        growth = (
-            ZERO if size == ONE else self.rate_of(self.statements.species[species].getCompartment())
-        )
+        growth = rate_between_jumps(size, self._rate_of_variable)
         return ZERO if growth == ZERO else times(self._meaning(species), growth)
+
+    def _rate_of_variable(self, name: str) -> Expr:
+        """For a name in a resolved formula, where a species stands for its amount."""
+        if name not in self.statements.species:
+            return self.rate_of(name)
+        if name in self.statements.rules:
+            amount = self.assigned(name, self.statements.rules[name])
+            with _visiting(f"rateOf({name})", self._resolving):
+                return rate_between_jumps(amount, self._rate_of_variable)
+        is_continuous = name in self.statements.rate_rules
+        return self.rate_of_amount(name) if is_continuous else self._gain_by_reactions(name)
 
     def _gain_by_reactions(self, name: str) -> Expr:
         species, terms = self.statements.species[name], []
-        if species.getBoundaryCondition() or species.getConstant():
+        if species.is_boundary:
             return ZERO
-        for reaction in self._model.getListOfReactions():
-            for sign, side in (
-                (-1.0, reaction.getListOfReactants()),
-                (1.0, reaction.getListOfProducts()),
-            ):
-                moved = [self.stoichiometry(r) for r in side if r.getSpecies() == name]
-                terms += [times(Number(sign), n, self._meaning(reaction.getId())) for n in moved]
+        for reaction in self.document.reactions:
+            for sign, side in ((-1.0, reaction.reactants), (1.0, reaction.products)):
+                moved = [self.stoichiometry(r) for r in side if r.species == name]
+                terms += [times(Number(sign), n, self._meaning(reaction.id)) for n in moved]
         return times(self.conversion_factor(species), total(terms))
 
-    def stoichiometry(self, reference: "libsbml.SpeciesReference") -> Expr:
-        if reference.getId() in self.statements.references:
-            return self._meaning(reference.getId())
-        if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
-            return self.read(reference.getStoichiometryMath())
-        return Number(reference.getStoichiometry() / reference.getDenominator())
+    def stoichiometry(self, reference: Reference) -> Expr:
+        stated = reference.stoichiometry
+        if stated.id:
+            return self._meaning(stated.id)
+        if reference.math is not None:
+            return self.read(reference.math)
+        return ONE if math.isnan(stated.value) else Number(stated.value)
 
-    def conversion_factor(self, species: "libsbml.Species") -> Expr:
-        name = species.getConversionFactor() or self._model.getConversionFactor()
-        if not name:
+    def conversion_factor(self, species: Species) -> Expr:
+        if not species.conversion_factor:
             return ONE
-        self.statements.check_target(name)
-        return self._meaning(name)
+        self.statements.check_target(species.conversion_factor)
+        return self._meaning(species.conversion_factor)
 
-    def read(self, element: "libsbml.SBase") -> Expr:
-        return self.resolve(self.statements.read(element))
+    def read(self, formula: Math) -> Expr:
+        return self.resolve(self.statements.read(formula))
 
     def assigned(self, name: str, value: Expr, by_event: bool = False) -> Expr:
         """What assigning `value` gives `name`: for a species, an amount."""
@@ -141,7 +142,7 @@ class Scope:
 
     def size_behind(self, species: str) -> Expr:
         """The amount of a species when its id has the value 1."""
-        if self.statements.species[species].getHasOnlySubstanceUnits():
+        if self.statements.species[species].is_amount:
             return ONE
         return self._size_around(species)
 
@@ -155,10 +156,10 @@ class Scope:
                 self.statements.assumed.add(self.statements.labels[name], _NO_SIZE)
                 return ONE
             return Number(self.statements.numbers[name])
-        if species.isSetInitialAmount():
-            return Number(species.getInitialAmount())
-        if species.isSetInitialConcentration():
-            concentration = Number(species.getInitialConcentration())
+        if species.amount is not None:
+            return Number(species.amount)
+        if species.concentration is not None:
+            concentration = Number(species.concentration)
             return ZERO if concentration == ZERO else times(concentration, self._size_around(name))
         self.statements.assumed.add(self.statements.labels[name], _NO_AMOUNT)
         return ZERO
@@ -204,18 +205,16 @@ class Scope:
         return float(evaluate(expression, self.frozen))
 
     def _changes(self, name: str) -> bool:
-        stated = self.statements.species, self.statements.rate_rules, self._set_by_events
+        stated = self.statements.species, self.statements.rate_rules, self.statements.set_by_events
         return any(name in names for names in stated)
 
     def _size_around(self, species: str) -> Expr:
-        name = self.statements.species[species].getCompartment()
+        name = self.statements.species[species].compartment
         if name not in self._compartments:
             raise ModelError(f"The compartment {name!r} is not defined. Add it.")
-        compartment = self._compartments[name]
         # In Level 2 a point has no size. In Level 3 it may, like any other compartment.
-        has_size = compartment.getLevel() > 2 and not self.statements.is_unset(name)
-        is_point = compartment.getSpatialDimensionsAsDouble() == 0
-        return ONE if is_point and not has_size else self._meaning(name)
+        has_size = self.document.level > 2 and not self.statements.is_unset(name)
+        return ONE if self._compartments[name].is_point and not has_size else self._meaning(name)
 
     def _meaning(self, name: str) -> Expr:
         if name not in self._meanings:
@@ -225,10 +224,20 @@ class Scope:
         return self._meanings[name]
 
     def _work_out(self, name: str) -> Expr:
+        formula = self.statements.rules.get(name) or self.statements.laws.get(name)
+        if formula is not None and self._holds_draw(formula):
+            self.random_rules[name] = self.resolve(formula)
+            return self.random_rules[name]
         if name in self.statements.species:
             return over(Symbol(name), self.size_behind(name))
-        formula = self.statements.rules.get(name) or self.statements.laws.get(name)
         return Symbol(name) if formula is None else self.resolve(formula)
+
+    def _holds_draw(self, formula: Expr) -> bool:
+        rules = self.statements.rules
+        if not self._rules_draw:
+            return False
+        behind = names_behind([formula], rules) & rules.keys()
+        return bool(draws_in(formula, *(rules[name] for name in behind)))
 
 
 @contextmanager

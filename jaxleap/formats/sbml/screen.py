@@ -1,5 +1,6 @@
-"""Check XML before libSBML sees it: libSBML recurses without limit, and can crash Python."""
+"""Check XML against the limits before libSBML builds it, and find the packages that it uses."""
 
+import re
 from dataclasses import dataclass
 from xml.parsers import expat
 
@@ -10,6 +11,8 @@ MAX_OPERANDS = 10_000
 
 # These only label a model. The draws of `distrib` are MathML.
 _HARMLESS = ("listOfPorts", "port", "listOfUncertainties")
+# These packages change the mathematics, even if a file says that they are not required.
+_ALWAYS_REQUIRED = re.compile(r"/level3/version\d/(comp|distrib|arrays|multi|spatial|dyn)/")
 
 
 @dataclass
@@ -28,6 +31,7 @@ class _Screen:
     def __init__(self) -> None:
         self.parser = expat.ParserCreate(namespace_separator=" ")
         self.parser.StartDoctypeDeclHandler = self.refuse_doctype
+        self.parser.StartNamespaceDeclHandler = self.declare
         self.parser.StartElementHandler = self.start
         self.parser.EndElementHandler = self.end
         self.open = [_Element()]
@@ -53,6 +57,10 @@ class _Screen:
             f"There is a DOCTYPE at line {self.line}. SBML has none, and its entities could read "
             "other files. Remove it, or check that this is an SBML file."
         )
+
+    def declare(self, prefix: str | None, namespace: str | None) -> None:
+        if namespace and _ALWAYS_REQUIRED.search(namespace):
+            self.required.add(namespace)
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
         name = tag.rpartition(" ")[2]

@@ -11,7 +11,10 @@ _MAIN = "the main model"
 def flatten(document: libsbml.SBMLDocument) -> None:
     """In place. An id `x` of a submodel `A` becomes `A__x`."""
     package = document.getPlugin("comp")
-    for external in package.getListOfExternalModelDefinitions():
+    if package is None:
+        raise ModelError("Submodels need SBML Level 3, with the comp package declared in <sbml>.")
+    if package.getNumExternalModelDefinitions():
+        external = package.getExternalModelDefinition(0)
         raise ModelError(
             f"The submodel {external.getId()!r:.80} is in another file, "
             f"{external.getSource()!r:.200}, which is not read. Flatten the model, or define that "
@@ -40,4 +43,6 @@ def _part(model: libsbml.Model, models: dict[str, libsbml.Model]) -> Part:
     if missing := [name for name in submodels if name not in models]:
         raise ModelError(f"The submodel {missing[0]!r:.80} is not defined in this file. Add it.")
     size = model.getNumSpecies() + model.getNumParameters() + model.getNumReactions()
-    return Part(size + model.getNumRules() + model.getNumEvents(), submodels)
+    size += model.getNumCompartments() + model.getNumFunctionDefinitions()
+    size += model.getNumRules() + model.getNumInitialAssignments() + model.getNumEvents()
+    return Part(size, submodels)
