@@ -111,6 +111,45 @@ def with_priorities():
     return birth_and_death(events=[event_from(replace(e._parsed, priority=p)) for e, p in ranked])
 
 
+def delayed():
+    reactions = [
+        jl.Reaction("0 -> X", "b", delay=0.75),
+        jl.Reaction("X -> Y", 0.5, delay="gamma(2, 0.25)"),
+        jl.Reaction("0 -> geometric(0.25) Y", 1),
+    ]
+    events = [jl.Event("t >= 0.25", {"b": "2 * b"}, delay=1), jl.Event(every=0.4, set={"Y": 0})]
+    return jl.Model(reactions, {"X": 3}, {"b": 5}, events=events)
+
+
+def continuous():
+    reactions = [jl.Reaction("0 -> X", "5 * V"), jl.Reaction("X -> 0", "d")]
+    params = {"V": 1, "z": "lognormal(0, 0.3)", "d": "z / 2"}
+    return jl.Model(reactions, {"X": "poisson(3)"}, params, odes={"V": "0.1 * V"}, t0=0.125)
+
+
+def structured():
+    reactions = [jl.Reaction("S[a] -> I[a]", propensity="season * S[a] * sum(b, C[a, b] * I[b])")]
+    params = {"C[a, a]": [[0.1, 0.02], [0.03, 0.2]], "season": jl.Table([0, 1], [1, 0.5])}
+    return jl.Model(reactions, {"S[a]": [9, 7], "I[a]": 1}, params, indices={"a": ["young", "old"]})
+
+
+def continued(earlier, first=None, **later):
+    run = {"key": 0, "n": 8, "method": jl.Direct()} | (first or {})
+    return {"model": earlier, "start": jl.simulate(earlier, [0.5], **run).state} | later
+
+
+def paused(**options):
+    """No reaction can fire before t = 0.5, so every release gives the same state there."""
+    reactions = [jl.Reaction("0 -> X", "b * on"), jl.Reaction("X -> 0", "d * on")]
+    events = [jl.Event("t >= 0.5", {"on": 1, "X": "X + 2"}), *options.pop("events", ())]
+    params = {"b": 5, "d": "b / 10", "on": 0, "first": "X"} | options.pop("params", {})
+    return jl.Model(reactions, {"X": 3}, params, events=events, **options)
+
+
+LATE_DOSE = jl.Event("t >= 0.25", {"X": "X + first"}, delay=1)
+SWEPT = {"params": {"b": np.arange(8.0)}}
+
+
 def gentle(before, after, eps):
     return abs(after["X"] - before["X"]) <= eps * before["X"] + 5
 
@@ -163,6 +202,25 @@ CHANGES = {
     "table": lambda: {"model": with_table(np.array([1.0, 2.0, 3.0]))},
     "partial": lambda: {"n": 600, "bins": 6},
 }
+SINCE_VERSION_2 = {
+    "delays": lambda: {"model": delayed()},
+    "delays-leaped": lambda: {"model": delayed(), "method": jl.AutoLeap(), "max_pending": 2048},
+    "continuous": lambda: {"model": continuous()},
+    "structured": lambda: {"model": structured(), "params": {"C": np.eye(2) / 4}},
+    "ImplicitLeap": lambda: {"method": jl.ImplicitLeap()},
+    "later-t0": lambda: {"model": paused(), "t0": 0.75},
+    "continued": lambda: continued(paused()),
+    "continued-one": lambda: continued(paused(), {"n": None}, params={"b": 7}),
+    "continued-sweep": lambda: continued(paused(), SWEPT, **SWEPT),
+    "continued-pending": lambda: continued(paused(events=[LATE_DOSE])),
+    "continued-changed": lambda: continued(
+        paused(), model=paused(events=[jl.Event("X > 30", stop=True)], params={"z": "normal(0, 1)"})
+    ),
+    # These two hold for as long as the direct method draws the same numbers from a key.
+    "continued-delays": lambda: continued(delayed()),
+    "continued-drawn": lambda: continued(paused(params={"z": "uniform(0, 1)"})),
+}
+CHANGES |= SINCE_VERSION_2
 
 
 def arguments(name):
@@ -172,9 +230,8 @@ def arguments(name):
 
 def names_in(version):
     """Version 1 held a file's priorities as the order of its events, and version 2 as they are."""
-    return [
-        name for name in CHANGES if name != ("priorities" if version == 1 else "antimony-events")
-    ]
+    absent = {"priorities", *SINCE_VERSION_2} if version == 1 else {"antimony-events"}
+    return [name for name in CHANGES if name not in absent]
 
 
 def stored_name(name, version):
