@@ -173,12 +173,11 @@ def _explicit_seconds(model, row, path):
     seconds, interval, method = 0.0, row.end / 10, Switchable(implicit=0.0)
     for t0, counts in zip(row.ts[1::2], path[1::2], strict=True):
         start = dict(zip(model.species, np.maximum(counts, 0), strict=True))
-        options = {"t0": t0, "initial": start, "method": method, "throw": False}
+        options = {"initial": start, "method": method, "throw": False}
+        run = partial(jl.simulate, model.replace(t0=t0), key=0, n=PATHS, **options)
 
-        def spent(length, t0=t0, options=options):
-            return timed(partial(jl.simulate, model, [t0 + length], key=0, n=PATHS, **options))[
-                0
-            ].cpu
+        def spent(length, t0=t0, run=run):
+            return timed(partial(run, [t0 + length]))[0].cpu
 
         overhead = min(spent(0), spent(0))
         for length in interval * 4.0 ** np.arange(-20, 1):

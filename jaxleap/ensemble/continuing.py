@@ -1,14 +1,13 @@
 """Reading `start=`: the state of an earlier run, fitted to this one's model and method."""
 
-from collections.abc import Mapping
+from collections import defaultdict
 from functools import lru_cache
 from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxleap.errors import ModelError
 from jaxleap.methods.protocol import Method
@@ -17,10 +16,10 @@ from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.equation import write_side
 from jaxleap.model.expressions.tree import symbols, uses_time
 from jaxleap.model.network import Network
-from jaxleap.model.start import stacked
 from jaxleap.model.values import is_traced
+from jaxleap.random import stream
 from jaxleap.results.solution import Solution
-from jaxleap.results.state import Signature, State, unpacked
+from jaxleap.results.state import Inputs, Signature, State, unpacked
 from jaxleap.trajectory.delays.heap import Heap
 from jaxleap.trajectory.delays.leaping import Earlier
 from jaxleap.trajectory.problem import Carried, Limits
@@ -33,6 +32,7 @@ class Start(NamedTuple):
     carried: Carried
     status: Int[Array, "*n"]
     runs: Int[Array, ""]
+    has_same_events: bool
 
 
 def signature_of(network: Network, method: Method) -> Signature:
@@ -53,7 +53,18 @@ def _signature(network: Network, is_leaped: bool) -> Signature:
         events=tuple(map(repr, network.stated.events)),
         delayed=tuple(delayed) if network.delayed else (),
         is_leaped=is_leaped,
-        has_delayed_events=any(event.delay for event in network.events),
+        delayed_events=tuple(i for i, event in enumerate(network.events) if event.delay),
+        inputs=inputs_of(network),
+    )
+
+
+@lru_cache(maxsize=64)
+def inputs_of(network: Network) -> Inputs:
+    read = set(symbols(*network.definitions.values()))
+    return Inputs(
+        names=(*network.parameters, *(name for name in network.species if name in read)),
+        definitions=tuple((name, repr(value)) for name, value in network.definitions.items()),
+        drawn=network.drawn,
     )
 
 
@@ -83,18 +94,25 @@ def checked_state(state: object, n: int | None) -> tuple[State, int | None]:
 
 def read_start(state: State, network: Network, method: Method) -> tuple[Float[Array, ""], Start]:
     """Also gives the time. Needs x64."""
-    times, xp = unpacked(state._time), _module_for(state)
+    times, xp = unpacked(state._time), module_for(state)
     t0 = times.max()
     if not is_traced(times) and (times != t0).any():
         raise ModelError(
             f"The rows of `start` are at times from {times.min()} to {t0}. Bring them to one time."
         )
     status = xp.where(times == t0, state._status, np.int32(Status.INVALID_TIMES))
-    carried = _fitted(unpacked(state._end.carried), state._signature, signature_of(network, method))
-    return xp.asarray(t0), Start(carried, status, xp.asarray(state._runs).max())
+    made, wanted = state._signature, signature_of(network, method)
+    _check_fit(made, wanted)
+    carried = unpacked(state._end.carried)
+    if made.events and not wanted.events:
+        status = _without_stopped(status, carried.stop_time < np.inf)
+    if made.events != wanted.events:
+        carried = _with_events_of(network, carried, made, wanted, np.shape(status))
+    runs = xp.asarray(state._runs).max()
+    return xp.asarray(t0), Start(carried, status, runs, made.events == wanted.events)
 
 
-def _fitted(carried: Carried, made: Signature, wanted: Signature) -> Carried:
+def _check_fit(made: Signature, wanted: Signature) -> None:
     if missing := set(made.species).difference(wanted.species, made.counters):
         raise ModelError(f"`start` counts {min(missing)!r}, but the model has no such species.")
     if made.delayed and made.delayed != wanted.delayed and made.is_leaped == wanted.is_leaped:
@@ -102,52 +120,75 @@ def _fitted(carried: Carried, made: Signature, wanted: Signature) -> Carried:
     if made.delayed and made.is_leaped != wanted.is_leaped:
         kind = "a leaping" if made.is_leaped else "an exact"
         raise ModelError(f"`start` holds delayed firings of {kind} method. Go on with such a one.")
-    if made.events == wanted.events:
-        return carried
-    if made.has_delayed_events:
-        raise ModelError("`start` may hold delayed events, so the model must keep its events.")
-    return Carried(
-        None, None, None, carried.stop_time if wanted.events else None, carried.in_flight
-    )
+    if not set(made.delayed_events).issubset(_earlier_places(made, wanted)):
+        raise ModelError(
+            "`start` may hold delayed events, so the model must keep its events that have a delay."
+        )
 
 
-def values_from(
-    state: State, network: Network, fresh: Mapping[str, Array], params: Mapping[str, object]
-) -> dict[str, Array]:
-    """The counts and parameters that `state` decides. A value in `params` that is not the one
-    given to the earlier run takes the place of the state's. A failed row keeps `fresh` values."""
-    xp, ok = _module_for(state, fresh), state._status == 0
-    counts, values = unpacked(state._end.counts), unpacked(state._end.values)
-    counts = unstacked(xp.where(xp.asarray(ok)[..., None], counts, 0))
-    found = dict(zip(state._signature.species, counts, strict=True))
-    found = {name: count for name, count in found.items() if name in network.species_index}
-    for i, name in enumerate(state._signature.parameters):
-        if name in network.parameter_index:
-            is_kept = ok
-            if name in params:
-                is_kept = ok & (
-                    xp.asarray(fresh[name]).astype(np.float32) == state._overrides[..., i]
-                )
-            found[name] = xp.where(is_kept, values[..., i], fresh[name])
-    return found
+def _earlier_places(made: Signature, wanted: Signature) -> list[int]:
+    """Each event's place in the earlier model, or -1 if it is new."""
+    places = defaultdict(list)
+    for i, event in enumerate(made.events):
+        places[event].append(i)
+    return [places[event].pop(0) if places[event] else -1 for event in wanted.events]
 
 
-def overrides_in(
-    network: Network, fresh: Mapping[str, Array], params: Mapping[str, object], state: State | None
-) -> Float[Array, "*n values"]:
-    """What `params` has last said of each parameter that a state holds."""
-    earlier = (
-        {}
-        if state is None
-        else dict(zip(state._signature.parameters, state._overrides.T, strict=True))
-    )
-    said = [
-        fresh[n] if n in params else earlier.get(n, np.nan) for n in carried_parameters(network)
-    ]
-    if is_traced(said):
-        return jax.lax.stop_gradient(stacked(said, jnp).astype(np.float32))
-    with np.errstate(over="ignore"):
-        return stacked(said, np).astype(np.float32)
+def _with_events_of(
+    network: Network, carried: Carried, made: Signature, wanted: Signature, rows: tuple[int, ...]
+) -> Carried:
+    """An event that was there before keeps its trigger and its queue. A new one starts as it would
+    at the start of any run."""
+    if not wanted.events:
+        return Carried(None, None, None, None, carried.in_flight)
+    places = np.array(_earlier_places(made, wanted))
+
+    def rearranged(old: Array | None, new: np.ndarray) -> Array:
+        if old is None:
+            return np.broadcast_to(new, (*rows, len(new)))  # type: ignore[return-value]
+        return module_for(old).where(places >= 0, old[..., np.maximum(places, 0)], new)
+
+    held = rearranged(carried.held, np.array([not e.fires_at_start for e in network.events]))
+    if not made.delayed_events or carried.queues is None:
+        return carried._replace(held=held, pending=None, queues=None)
+    is_delayed = np.isin(places, made.delayed_events)
+    pending = rearranged(carried.pending, np.zeros(len(places), np.int32)) * is_delayed
+    queues = tuple(carried.queues[i] if i in made.delayed_events else None for i in places)
+    return carried._replace(held=held, pending=pending, queues=queues)
+
+
+def _without_stopped(status: Int[Array, "*n"], is_stopped: Bool[Array, "*n"]) -> Int[Array, "*n"]:
+    """A model with no events can't keep a trajectory stopped, and its counts are out of date."""
+    if not is_traced(is_stopped) and is_stopped.any():
+        raise ModelError(
+            "`start` has trajectories that an event stopped, but the model has no events. Keep "
+            "the event that stops them, or choose other rows with jax.tree.map."
+        )
+    return module_for(status, is_stopped).where(is_stopped, np.int32(Status.INVALID_TIMES), status)
+
+
+def counts_in(state: State, network: Network) -> dict[str, Float[Array, "*n"]]:
+    """By species. A failed trajectory has zeros."""
+    xp, is_ok = module_for(state), state._status == 0
+    counts = unstacked(xp.where(xp.asarray(is_ok)[..., None], unpacked(state._end.counts), 0))
+    found = zip(state._signature.species, counts, strict=True)
+    return {name: count for name, count in found if name in network.species_index}
+
+
+def keys_of(
+    key: UInt32[Array, "2"], rows: range | None, start: Start | None, xp: ModuleType
+) -> UInt32[Array, "n 2"]:
+    """The keys of the trajectories numbered `rows`, or of a single one. A continued run gets other
+    keys than the earlier runs, even from the same `key`."""
+    if rows is None:
+        keys = key[None]
+    else:
+        keys = stream.split(key, xp.arange(rows.start, rows.stop, dtype=np.uint32), xp)
+    if start is None:
+        return keys
+    # Neither `jax.random.split` nor any draw uses this pair of counters.
+    counters = xp.full(1, 2, np.uint32), start.runs.astype(np.uint32)[None]
+    return xp.stack(stream.threefry(keys.T, *counters), axis=-1)
 
 
 def room_in(carried: Carried, network: Network) -> int | None:
@@ -161,5 +202,5 @@ def room_in(carried: Carried, network: Network) -> int | None:
     return Limits.room_for(max(depths)) if depths else None
 
 
-def _module_for(*trees: object) -> ModuleType:
+def module_for(*trees: object) -> ModuleType:
     return jnp if is_traced(*trees) else np

@@ -1,6 +1,5 @@
 """Turning a request into the loop's inputs, with NumPy on the host or JAX under a trace."""
 
-import warnings
 from dataclasses import replace
 from types import ModuleType
 
@@ -10,17 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxleap.ensemble.continuing import Start
+from jaxleap.ensemble.continuing import Start, keys_of
 from jaxleap.ensemble.request import Request, rounding_of
+from jaxleap.errors import ModelError
 from jaxleap.model.dynamics.kinetics import Kinetics, constants_of
 from jaxleap.model.start import stacked
 from jaxleap.model.values import is_count, is_traced
-from jaxleap.random import stream
 from jaxleap.trajectory import replay
 from jaxleap.trajectory.problem import Ensemble, Problem, max_count, reads_time
 from jaxleap.trajectory.status import Status
 
 Numbers = Float[Array, "..."]  # From NumPy on the host.
+
+_REMEDY = (
+    "To go on from an earlier run, pass start=sol.state. To start afresh at that time, use "
+    "model.replace(t0=...)."
+)
 
 
 def make_ensemble(request: Request, rows: range, xp: ModuleType) -> Ensemble:
@@ -34,12 +38,11 @@ def make_ensemble(request: Request, rows: range, xp: ModuleType) -> Ensemble:
     if rounding := rounding_of(request.model, request.ts, request.start):
         ts = xp.where(ts >= t0 - rounding * abs(t0), xp.maximum(ts, t0), ts)
     save_times = ts if reads_time(network) else ts - t0
-    numbers = xp.arange(rows.start, rows.stop, dtype=np.uint32)
     origin, drawn = xp.asarray(request.model.t0, float), network.drawn
     problem = Problem(
         kinetics=_kinetics(request, stacked([start[name] for name in network.parameters], xp), xp),
         packed_method=request.packed_method,
-        key=request.key[None] if request.n is None else stream.split(request.key, numbers, xp),
+        key=keys_of(request.key, None if request.n is None else rows, request.start, xp),
         initial=initial,
         status=_first_status(request, initial, ts, t0, xp),
         t0=t0,
@@ -47,7 +50,7 @@ def make_ensemble(request: Request, rows: range, xp: ModuleType) -> Ensemble:
         save_times=xp.append(save_times, np.inf),
         end=save_times[-1],
         max_steps=xp.asarray(request.max_steps, np.int32),
-        is_continued=t0 != origin,
+        is_continued=t0 > origin,
         origin=origin if any(event.every for event in network.events) else None,
         draws=xp.array([name in request.derived for name in drawn]) if drawn else None,
         earlier=None,
@@ -79,10 +82,10 @@ def _going_on(problem: Problem, start: Start, part: slice, xp: ModuleType) -> Pr
     earlier, status = start.carried, start.status
     if status.ndim:
         earlier, status = jax.tree.map(lambda array: array[part], (earlier, status))
-    # Neither `jax.random.split` nor any draw uses this pair of counters.
-    counters = xp.full(1, 2, np.uint32), start.runs.astype(np.uint32)[None]
+    elif problem.initial.ndim > 1:  # One state, and a new species whose count is swept.
+        rows = len(problem.initial)
+        earlier = jax.tree.map(lambda a: xp.broadcast_to(a, (rows, *a.shape)), earlier)
     return problem._replace(
-        key=xp.stack(stream.threefry(problem.key.T, *counters), axis=-1),
         status=xp.where(status != 0, status, problem.status).astype(np.int32),
         is_continued=xp.asarray(True),
         earlier=earlier if jax.tree.leaves(earlier) else None,  # Then the same program serves.
@@ -126,46 +129,49 @@ def _with_constants(request: Request, values: Numbers, xp: ModuleType) -> Kineti
 
 def _is_late(request: Request) -> bool:
     """Whether it goes on from counts alone."""
-    return request.start is None and bool(is_traced(request.t0) or request.t0 != request.model.t0)
+    return request.start is None and bool(is_traced(request.t0) or request.t0 > request.model.t0)
 
 
 def _needs_replay(request: Request) -> bool:
     return _is_late(request) and replay.has_work(request.model._network)
 
 
-def warn_of_unknown_past(request: Request) -> None:
+def refuse_unknown_past(request: Request) -> None:
+    """A run from a later `t0` is given only the counts, which must then say all that matters."""
+    if not _is_late(request):
+        return
     network = request.model._network
-    if _is_late(request) and (network.delayed or any(event.delay for event in network.events)):
-        warnings.warn(
-            "A run from a later t0 starts with no delayed firing or event on its way. To go on "
-            "from an earlier run, pass start=sol.state. To start there, use Model(t0=...).",
-            stacklevel=4,
+    if network.delayed or any(event.delay for event in network.events):
+        raise ModelError(
+            f"A run from a later t0 can't know what firings or events are pending. {_REMEDY}"
         )
-    if _needs_replay(request) and (names := replay.unknowable(request.model._network)):
+    if names := replay.unknowable(network):
         shown = ", ".join(map(repr, names[:5])) + ", ..." * (len(names) > 5)
-        warnings.warn(
+        raise ModelError(
             f"A run from a later t0 can't know what events made of {shown} before it, as they "
-            "depend on earlier counts. It takes the counts at t0 for those. "
-            "Pass start=sol.state to go on from an earlier run.",
-            stacklevel=4,
+            f"depend on earlier counts, continuous variables or random draws. {_REMEDY}"
         )
 
 
 def _after_earlier_events(request: Request, problem: Problem, xp: ModuleType) -> Problem:
-    earlier = problem._replace(key=problem.key[0], save_times=problem.end)
-    if not replay.unknowable(problem.network):  # One replay then serves every start.
-        earlier = earlier._replace(
-            initial=xp.zeros(len(problem.network.species)), status=xp.int32(0)
-        )
+    # These events read no counts and draw nothing, so one replay serves every start.
+    earlier = problem._replace(
+        key=problem.key[0],
+        save_times=problem.end,
+        initial=xp.zeros(len(problem.network.species)),
+        status=xp.int32(0),
+    )
     with jax.enable_x64(True):
-        values, reached = _replayed(earlier, np.float64(request.model.t0))
-    if not is_traced(reached) and not np.all(reached):
-        warnings.warn(
-            f"There are too many events before t0 = {request.t0} to replay, so only those whose "
-            "conditions hold at t0 have set their parameters. Count time from a later origin.",
-            stacklevel=2,
+        values, status = _replayed(earlier, np.float64(request.model.t0))
+    if not is_traced(status) and np.any(status):
+        raise ModelError(
+            f"The events before t0 = {request.t0} can't be replayed: they fail, or take over "
+            f"{replay.MAX_STEPS:,} steps. {_REMEDY}"
         )
-    return problem._replace(kinetics=_with_constants(request, xp.asarray(values), xp))
+    return problem._replace(
+        kinetics=_with_constants(request, xp.asarray(values), xp),
+        status=xp.where(problem.status != 0, problem.status, xp.asarray(status).max()),
+    )
 
 
 @jax.jit

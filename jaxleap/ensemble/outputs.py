@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxleap.ensemble.continuing import carried_parameters, signature_of
+from jaxleap.ensemble.continuing import carried_parameters
+from jaxleap.ensemble.ending import final_state
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.model.dynamics.kinetics import Rates
 from jaxleap.model.expressions.tree import evaluate, symbols
-from jaxleap.model.values import is_traced
 from jaxleap.results.records import Firings, Stats
 from jaxleap.results.solution import Solution
-from jaxleap.results.state import End, State, packed
+from jaxleap.results.state import End, packed
 from jaxleap.trajectory.problem import Ensemble, Problem, reads_time
 from jaxleap.trajectory.saves import Columns, Outcome
 from jaxleap.trajectory.state import Log, Work
@@ -228,20 +228,5 @@ def as_solution(request: Request, results: Results, ts: Float[Array, " times"]) 
         _key=request.key,
         _origin=request.origin,
         firings=results.firings,
-        _state=results.end and _state(request, results.end, results.status),
-    )
-
-
-def _state(request: Request, end: End, status: Int[Array, "*n"]) -> State:
-    def by_row(array: Array | np.integer, axes: int) -> Array:
-        xp = jnp if is_traced(array, status) else np
-        return xp.broadcast_to(array, status.shape + array.shape[array.ndim - axes :])
-
-    with jax.enable_x64(True):
-        xp: ModuleType = jnp if is_traced(request.ts, request.t0) else np
-        time = packed(xp.asarray(xp.maximum(xp.asarray(request.ts, float)[-1], request.t0)))
-    runs = np.int32(1) + (np.int32(0) if request.start is None else request.start.runs)
-    signature = signature_of(request.model._network, request.method)
-    return State(
-        end, by_row(time, 1), status, by_row(runs, 0), by_row(request.overrides, 1), signature
+        _state=results.end and final_state(request, results.end, results.status),
     )

@@ -1,9 +1,9 @@
 """The arguments of a run, checked."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, UInt32
 
 from jaxleap.ensemble import continuing
 from jaxleap.ensemble.continuing import Start
+from jaxleap.ensemble.inheriting import Inheritance, Past, first_past, held_values
 from jaxleap.ensemble.running.resources import check_not_forked
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.methods.post_leap import PostLeap
@@ -28,6 +29,7 @@ from jaxleap.model.start import checked, with_definitions
 from jaxleap.model.values import as_mapping, as_numbers, as_scalar, is_traced
 from jaxleap.names import ByName
 from jaxleap.results.records import Origin
+from jaxleap.results.state import State
 from jaxleap.trajectory.problem import DEFAULT_MAX_PENDING, Limits
 
 DEFAULT_MAX_STEPS = 10_000_000
@@ -80,7 +82,7 @@ class Request:
     limits: Limits
     may_grow: bool  # Whether a plain call may raise the limits by itself.
     start: Start | None
-    overrides: Float[Array, "*n values"]  # For the state that it ends with.
+    past: Past | None  # None if the state that it goes on from has no memory.
 
     @property
     def size(self) -> int:
@@ -167,13 +169,19 @@ def read_request(
         if initial or t0 is not None:
             raise ModelError("`start` has its own time and counts. Leave out `t0` and `initial`.")
         state, n = continuing.checked_state(start, n)
+    words, real = _read_key(key), _read_dtype(dtype)
     with jax.enable_x64(True):
         params, initial = (_by_element(given, network, n) for given in (params, initial))
-        values = _read_values(model, params, initial, n, start_time)
-        overrides = continuing.overrides_in(network, values, params, state)
-        inherited = {} if state is None else continuing.values_from(state, network, values, params)
-        if state is not None:
+        given = _read_overrides(params, "params", model._written.parameters, model._written, n)
+        given |= _read_overrides(initial, "initial", model.species, model._written, n)
+        if state is None:
+            values = _first_values(model, given, start_time)
+            past: Past | None = first_past(network, values, given, start_time)
+        else:
             start_time, earlier = continuing.read_start(state, network, checked_method)
+            keys = partial(own_keys, words, n, earlier)
+            values, past = _later_values(model, given, state, keys, real)
+    inherited = () if state is None else (*state._signature.species, *state._signature.inputs.names)
     times = as_numbers(ts, "Each time in `ts`")
     _check_times(times, start_time, rounding_of(model, times, earlier))
     steps = min(_whole(max_steps, "`max_steps`"), MAX_STEPS)
@@ -181,21 +189,21 @@ def read_request(
         model=model,
         ts=times,
         t0=start_time,
-        key=_read_key(key),
+        key=words,
         n=n,
         method=checked_method,
-        values=values | inherited,
+        values=values,
         derived=frozenset(network.definitions).difference(params, initial, inherited),
         selection=saved,
         max_steps=min(steps + len(times), MAX_STEPS),
         stated_max_steps=steps,
-        dtype=_read_dtype(dtype),
+        dtype=real,
         limits=Limits(
             _read_room(max_pending, earlier, network), _read_log_size(max_firings, checked_method)
         ),
         may_grow=max_pending is None,
         start=earlier,
-        overrides=overrides,
+        past=past,
     )
 
 
@@ -297,20 +305,32 @@ def describe(method: Method) -> str:
     return f"{type(method).__name__}({', '.join(settings)})"
 
 
-def _read_values(
-    model: Model,
-    params: Mapping[str, object],
-    initial: Mapping[str, object],
-    n: int | None,
-    t0: Array,
-) -> dict[str, Array]:
+def _first_values(model: Model, given: Mapping[str, Array], t0: ArrayLike) -> dict[str, Array]:
     network = model._written
-    given = model._given | _read_overrides(params, "params", network.parameters, network, n)
-    given |= _read_overrides(initial, "initial", network.species, network, n)
-    values = checked(network, with_definitions(network, given, t0), model._rates)
-    if not network.species:
-        values[NO_SPECIES] = np.zeros(())
-    return values
+    values = checked(network, with_definitions(network, model._given | given, t0), model._rates)
+    return values if network.species else values | {NO_SPECIES: np.zeros(())}
+
+
+def _later_values(
+    model: Model,
+    params: dict[str, Array],
+    state: State,
+    keys: Callable[[], UInt32[Array, "*n 2"]],
+    dtype: np.dtype,
+) -> tuple[dict[str, Array], Past | None]:
+    counts = continuing.counts_in(state, model._network)
+    if state._memory is None:
+        return _first_values(model, params, model.t0) | counts | held_values(state), None
+    inheritance = Inheritance(state, model, params)
+    values = inheritance.values(counts, keys, dtype)
+    return values | counts, inheritance.past
+
+
+def own_keys(key: UInt32[Array, "2"], n: int | None, start: Start | None) -> UInt32[Array, "*n 2"]:
+    """The key of each of a run's trajectories."""
+    xp = continuing.module_for(key, start)
+    keys = continuing.keys_of(key, None if n is None else range(n), start, xp)
+    return keys[0] if n is None else keys
 
 
 def _by_element(given: dict[str, object], network: Network, n: int | None) -> dict[str, object]:

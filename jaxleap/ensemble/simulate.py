@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike, PyTree
 
-from jaxleap.ensemble.inputs import warn_of_unknown_past
+from jaxleap.ensemble.inputs import refuse_unknown_past
 from jaxleap.ensemble.outputs import Results, as_solution, joined, of_one_width
 from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
@@ -63,7 +63,8 @@ def simulate(
             `jax.random.split(key, n)[i]` gives on its own.
         n: How many trajectories. None gives one, with no leading axis.
         method: How to simulate.
-        t0: The time of the initial counts. None is `model.t0`.
+        t0: The time of the initial counts. None is `model.t0`. A later one is refused if the
+            counts don't say all that matters of the past, as with delays.
         params: Overrides by name, each one value or one for each trajectory.
         initial: The same, for initial counts.
         save: The species and observables to keep. None keeps all. A reaction's name gives the
@@ -74,7 +75,8 @@ def simulate(
         throw: Whether to raise if any trajectory fails. If not, read `Solution.ok`.
         progress: Whether to show a bar. None shows it on long runs in terminals and notebooks.
         dtype: `"float32"` suits GPUs with slow float64. Counts are then limited to 2^24.
-        start: An earlier `Solution.state` to go on from, in place of `t0` and `initial`.
+        start: An earlier `Solution.state` to go on from, in place of `t0` and `initial`. The
+            earlier run's overrides still hold.
         max_pending: The room for delayed firings under an exact method. Each delayed event,
             and each reaction's slots under a leaping method, have a sixteenth of it. None is 1,024,
             which a plain call raises as needed up to 65,536.
@@ -105,10 +107,12 @@ def simulate(
 
 def solve(request: Request, throw: bool, progress: bool | None) -> tuple[Solution, PyTree]:
     """The solution, and the method's final state if the request asks for that."""
+    refuse_unknown_past(request)
     check_float32(request)
-    warn_of_unknown_past(request)
     traced = request.is_traced
     results = run_traced(request, throw) if traced else _run_on_host(request, progress)
+    if not traced and _bytes_of_overrides(request) > max(2 * results.xs.nbytes, _MAX_STATE_BYTES):
+        results = results._replace(end=None)
     if request.n is None:
         results = jax.tree.map(lambda a: a[0], results)
     solution = as_solution(request, results, (jnp if traced else np).array(request.ts))
@@ -121,6 +125,12 @@ def solve(request: Request, throw: bool, progress: bool | None) -> tuple[Solutio
             stacklevel=3,
         )
     return solution, results.method_state
+
+
+def _bytes_of_overrides(request: Request) -> int:
+    """After a sweep, a state has an entry for every parameter of every trajectory."""
+    is_swept = request.past is not None and any(map(np.ndim, request.past.overrides.values()))
+    return 8 * request.size * len(request.model._network.parameters) * is_swept
 
 
 def failure_error(explanation: str) -> SimulationError:

@@ -29,7 +29,7 @@ from jaxleap.model.array_values import as_dense
 from jaxleap.model.arrays import gathered
 from jaxleap.model.model import Model
 from jaxleap.model.values import NumbersLike, as_mapping, as_numbers, is_traced
-from jaxleap.results.state import State
+from jaxleap.results.state import State, without_memory
 
 _NO_GRADIENT = (
     "log_likelihood can't be differentiated: its particles move and are resampled in jumps. Use a "
@@ -180,7 +180,7 @@ def _filter(
     ts = jnp.asarray(ts, float)
     intervals = jnp.stack([jnp.append(jnp.asarray(model.t0, float), ts[:-1]), ts], axis=1)
     inputs = keys[1:].reshape(-1, 2), intervals, jax.tree.map(jnp.asarray, dict(columns))
-    terms = jax.lax.scan(assimilate, first, inputs)[1]
+    terms = jax.lax.scan(assimilate, without_memory(first), inputs)[1]
     return terms._replace(value=terms.value.sum()), jnp.isnan(terms.value)
 
 

@@ -22,14 +22,20 @@ def with_definitions(
     """Every species' and parameter's value. One that is given overrides its definition. A random
     draw takes its mean, which each trajectory then replaces."""
     known = dict(given)
-    for name, definition in network.definitions.items():
+    for name in network.definitions:
         if name not in known:
-            inputs = [known[symbol] for symbol in symbols(definition)]
-            xp: ModuleType = jnp if is_traced(inputs, t0) else np
-            known[name] = evaluate(definition, known, xp.asarray(t0, float), xp)
-            if name in network.drawn and name in network.species_index:
-                known[name] = xp.round(xp.maximum(known[name], 0))
+            known[name] = value_from_definition(network, name, known, t0)
     return known
+
+
+def value_from_definition(
+    network: Network, name: str, known: Mapping[str, ArrayLike], t0: ArrayLike
+) -> Array:
+    definition = network.definitions[name]
+    xp: ModuleType = jnp if is_traced([known[symbol] for symbol in symbols(definition)], t0) else np
+    value = evaluate(definition, known, xp.asarray(t0, float), xp)
+    is_drawn_count = name in network.species_index and name in network.drawn
+    return xp.round(xp.maximum(value, 0)) if is_drawn_count else value
 
 
 def checked(network: Network, known: Mapping[str, Array], rates: Array) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Where trajectories stand at their last save time, for a later run to go on from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree, UInt32
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxleap.errors import suggestion
 from jaxleap.model.values import is_traced
@@ -17,6 +17,15 @@ from jaxleap.trajectory.problem import Carried
 
 # A float64 as two words, which a caller's 32-bit `jit` or `scan` passes on unharmed.
 Bits = UInt32[Array, "*shape 2"]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a model works its parameters out from."""
+
+    names: tuple[str, ...]  # Every parameter, and the species that definitions read.
+    definitions: tuple[tuple[str, str], ...]
+    drawn: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -29,7 +38,8 @@ class Signature:
     events: tuple[str, ...]
     delayed: tuple[str, ...]  # What each delayed reaction gives, and how its firings are held.
     is_leaped: bool
-    has_delayed_events: bool
+    delayed_events: tuple[int, ...]  # Their places in `events`.
+    inputs: Inputs
 
 
 class End(NamedTuple):
@@ -38,6 +48,17 @@ class End(NamedTuple):
     counts: Bits | None  # None where the last saved counts say it all.
     values: Bits
     carried: Carried
+
+
+class Memory(NamedTuple):
+    """What a later run needs to keep this one's overrides, and to apply new ones. Its shapes don't
+    depend on what was overridden, so that a `scan` can carry it."""
+
+    overrides: Bits  # For each of `Inputs.names`, or NaN. A species has its first count.
+    stated: Bits  # The model's own numbers for them, or NaN.
+    time: Bits  # When the first run began.
+    is_set: Bool[Array, "*n values"]  # Which of `End.values` an event or an ODE has set.
+    keys: UInt32[Array, "*n 2"] | None  # Those that made the random initial values.
 
 
 class State(eqx.Module):
@@ -51,7 +72,7 @@ class State(eqx.Module):
     _time: Bits
     _status: Int[Array, "*n"]
     _runs: Int[Array, "*n"]  # Which keeps a key that is used again from repeating its numbers.
-    _overrides: Float[Array, "*n values"]  # What `params` last said of each value, or NaN.
+    _memory: Memory | None
     _signature: Signature = eqx.field(static=True)
 
     @property
@@ -102,7 +123,13 @@ def with_counts(state: State, counts: Int[Array, "*n species"]) -> State:
     xp: ModuleType = jnp if is_traced(counts) else np
     with jax.enable_x64(True):
         end = state._end._replace(counts=packed(xp.asarray(counts, np.float64)))
-    return State(end, state._time, state._status, state._runs, state._overrides, state._signature)
+    return replace(state, _end=end)
+
+
+def without_memory(state: State) -> State:
+    """A smaller state, for a loop that passes the same model and `params` to every run. The states
+    of the runs that go on from it have no memory either."""
+    return replace(state, _memory=None)
 
 
 def _as_callers(bits: Bits | None) -> Float[Array, "*shape"]:

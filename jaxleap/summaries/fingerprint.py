@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxleap.digest import digest
+from jaxleap.ensemble.continuing import Start
 from jaxleap.ensemble.request import Request
 from jaxleap.methods.protocol import Method
 from jaxleap.model.event import ParsedEvent
@@ -41,14 +42,19 @@ def fingerprint(request: Request, bins: Mapping[str, Edges | int]) -> dict[str, 
         "saved names or bins": [request.selection.names, {k: _floats(b) for k, b in bins.items()}],
     }
     if request.start is not None:
-        parts["parameters or initial counts"] = [
-            values,
-            list(map(_floats, jax.tree.leaves(request.start))),
-        ]
+        parts["parameters or initial counts"] = [values, _start(request.start)]
     if not request.may_grow:
         parts["max_steps"] = [parts["max_steps"], request.limits.max_pending]
     own = type(request.method).__module__
     return {name: digest(part, _by_public_settings, own=own) for name, part in parts.items()}
+
+
+def _start(start: Start) -> list[np.ndarray]:
+    """Which conditions held is left out if the events have changed."""
+    carried = start.carried
+    held = carried.held if start.has_same_events else None
+    parts = held, carried.pending, carried.queues, carried.stop_time, carried.in_flight
+    return list(map(_floats, jax.tree.leaves((parts, start.status, start.runs))))
 
 
 def _floats(value: object) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import ArrayLike
 
-from jaxleap.ensemble.inputs import warn_of_unknown_past
+from jaxleap.ensemble.inputs import refuse_unknown_past
 from jaxleap.ensemble.outputs import Results
 from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
@@ -77,8 +77,8 @@ def summarize(
         raise ModelError(
             "summarize can't run under jit, vmap or grad. Use simulate or expectation."
         )
+    refuse_unknown_past(request)
     check_float32(request)
-    warn_of_unknown_past(request)
     binning = read_bins(bins, request.selection.names, request.model._network.arrays)
     store = None if checkpoint is None else Checkpoint(checkpoint, request, binning)
     totals = Accumulator.empty(request, binning)

@@ -59,12 +59,23 @@ def assigned(
 def initial_draws(problem: Problem, stream: Stream) -> tuple[Counts, Values]:
     """The counts and the parameters that a trajectory starts from, if some are random."""
     assert problem.draws is not None
-    network, vectors = problem.network, (problem.initial, problem.kinetics.values)
+    vectors = problem.initial, problem.kinetics.values
+    return draw_definitions(problem.network, vectors, problem.t0, problem.draws, stream)
+
+
+def draw_definitions(
+    network: Network,
+    vectors: tuple[Counts, Values],
+    t0: Float[Array, ""],
+    wanted: Bool[Array, " drawn"],
+    stream: Stream,
+) -> tuple[Counts, Values]:
+    """The `vectors`, with a draw for each name in `network.drawn` that is `wanted`."""
     for numbers in _rounds_of_draws(network):
         stated = [(network.drawn[i], network.definitions[network.drawn[i]]) for i in numbers]
-        inputs = Inputs(network.places, vectors, problem.t0, stream.uniform)
+        inputs = Inputs(network.places, vectors, t0, stream.uniform)
         new = evaluate_each([definition for _, definition in stated], inputs)
-        vectors = assigned(stated, new, taken(problem.draws, np.array(numbers), jnp), inputs)
+        vectors = assigned(stated, new, taken(wanted, np.array(numbers), jnp), inputs)
     return vectors
 
 

@@ -51,8 +51,8 @@ class _Assignments(NamedTuple):
 
 
 def start(problem: Problem, state: Trajectory) -> EventState | None:
-    """Conditions that hold at the start trigger, unless the run is continued. If it is continued
-    from counts alone, only their stops apply."""
+    """Conditions that hold at the start trigger, unless they held at the end of an earlier run. If
+    the run is continued from counts alone, only their stops apply."""
     network, zero = problem.network, jnp.zeros((), np.int32)
     if not network.events:
         return None
@@ -61,9 +61,11 @@ def start(problem: Problem, state: Trajectory) -> EventState | None:
     none, never = jnp.zeros(len(held), np.int32), jnp.full_like(problem.t0, jnp.inf)
     ticks = _next_ticks(problem, now_of(problem, state))
     events = EventState(held, held, none, _empty_queues(problem), zero, held[0], never, ticks, None)
+    events = events._replace(executed=held if network.assigned_parameters else None)
     if (earlier := problem.earlier) is not None and earlier.held is not None:
         if earlier.pending is not None and earlier.queues is not None:
-            queues = padded_like(earlier.queues, events.queues)
+            pairs = zip(earlier.queues, events.queues, strict=True)
+            queues = tuple(new if old is None else padded_like(old, new) for old, new in pairs)
             events = events._replace(pending=earlier.pending, queues=queues)
         events = _notice(problem, state._replace(events=events._replace(held=earlier.held)))
     else:
@@ -261,6 +263,7 @@ def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) 
         turn=jnp.where(due, events.turn, 0),
         due=due,
         stop_time=jnp.where(stops, t, events.stop_time),
+        executed=None if events.executed is None else events.executed | executed,
     )
 
 

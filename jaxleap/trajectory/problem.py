@@ -52,6 +52,7 @@ class Carried(NamedTuple):
     queues: tuple[Float[Array, "*n depth values"] | None, ...] | None
     stop_time: Float[Array, "*n"] | None
     in_flight: PyTree  # Delayed firings.
+    executed: Bool[Array, "*n events"] | None = None  # As in `EventState`.
 
 
 class Problem(NamedTuple):

@@ -74,7 +74,7 @@ def _carried(state: Trajectory) -> Carried:
     if events is None:
         return Carried(None, None, None, None, in_flight)
     pending, queues = (None, None) if events.next_time is None else (events.pending, events.queues)
-    return Carried(events.held, pending, queues, events.stop_time, in_flight)
+    return Carried(events.held, pending, queues, events.stop_time, in_flight, events.executed)
 
 
 def is_at_save(state: Trajectory) -> Truth:

@@ -62,6 +62,8 @@ class EventState(NamedTuple):
     # These two are None unless an event has a period, or a period or a delay.
     ticks: Float[Array, " events"] | None  # The end of each period.
     next_time: Scalar | None
+    # Which have been executed in this run, if any event sets a parameter.
+    executed: Bool[Array, " events"] | None = None
 
 
 class FlowState(NamedTuple):

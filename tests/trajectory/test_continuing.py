@@ -51,8 +51,39 @@ def test_a_loaded_model_s_events_are_replayed_as_a_typed_one_s(tmp_path):
     assert sol["X"] == 500
 
 
-def test_an_effect_that_depends_on_earlier_counts_is_warned_of():
-    event = jl.Event("X >= 6", {"k": 0})
-    model = jl.Model([jl.Reaction("0 -> X", "k")], {"X": 7}, {"k": 9}, events=[event])
-    with pytest.warns(UserWarning, match="can't know what events made of 'k'"):
-        assert jl.simulate(model, [20], key=0, t0=10, method=DIRECT)["X"] == 7
+def births(*events, delay=None):
+    params = {"k": 9, "V": 1, "due": "uniform(0, 20)"}
+    reactions = [jl.Reaction("0 -> X", "k", delay=delay)]
+    return jl.Model(reactions, {"X": 7}, params, events=events, odes={"V": "1"})
+
+
+@pytest.mark.parametrize(
+    ("model", "unknown"),
+    [
+        (births(jl.Event("X >= 6", {"k": 0})), "made of 'k'"),
+        (births(jl.Event("t >= 1", {"k": "X"})), "made of 'k'"),
+        (births(jl.Event("V >= 2", {"k": 0})), "made of 'k'"),
+        (births(jl.Event("t >= 1", {"k": "uniform(0, 1)"})), "made of 'k'"),
+        (births(jl.Event("t >= due", {"k": 0})), "made of 'k'"),
+        (births(jl.Event("t >= 1", {"due": 0})), "made of 'due'"),
+        (births(jl.Event("t >= 1", {"X": 0}, delay=20)), "are pending"),
+        (births(delay=2), "are pending"),
+    ],
+)
+def test_a_past_that_the_counts_don_t_tell_is_refused(model, unknown):
+    run, message = {"key": 0, "n": 2, "method": DIRECT}, f"{unknown}.*start=sol.state"
+    for call in (jl.simulate, jl.summarize):
+        with pytest.raises(jl.ModelError, match=message):
+            call(model, [20], t0=10, **run)
+    with pytest.raises(jl.ModelError, match=message):
+        jax.jit(lambda t0: jl.simulate(model, [20], t0=t0, **run))(10.0)
+
+
+def test_a_past_with_too_many_events_to_replay_is_refused():
+    with pytest.raises(jl.ModelError, match=r"can't be replayed.*start=sol\.state"):
+        jl.simulate(SCHEDULE, [1e9], key=0, t0=1e8, method=DIRECT)
+
+
+def test_an_earlier_t0_has_no_past():
+    sol = continued(-5, 0, params={"due": -6})
+    assert sol["D"] == 11
