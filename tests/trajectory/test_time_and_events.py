@@ -1,6 +1,5 @@
 """Rates that depend on time, and events, by every method. Parameters switch each case on."""
 
-from contextlib import nullcontext
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,8 +64,8 @@ exact_and_leaping = over([jl.Direct(), jl.AutoLeap()], SLOW)
 
 def simulate(method, ts, *, n=512, t0=0.0, initial=None, **params):
     model = FULL if isinstance(method, jl.Direct | jl.AutoLeap) else BASIC
-    with pytest.warns(UserWarning, match="later t0") if t0 else nullcontext():
-        return run(model, ts, method, n=n, t0=t0, initial=initial, params=params)
+    model = model.replace(t0=t0) if t0 else model
+    return run(model, ts, method, n=n, initial=initial, params=params)
 
 
 def busy(method):
