@@ -1,6 +1,5 @@
 """Rates that depend on time, and events, by every method. Parameters switch each case on."""
 
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
