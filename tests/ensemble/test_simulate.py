@@ -4,7 +4,6 @@ import pytest
 
 import jaxleap as jl
 from jaxleap.backends import cpu
-from jaxleap.ensemble.running import chunks
 from tests.support.models import immigration_death, network
 
 DIRECT = jl.Direct()
@@ -39,9 +38,9 @@ def test_a_trajectory_is_that_of_its_own_key_and_overrides():
 
 def test_trajectories_do_not_depend_on_n_or_on_threads(monkeypatch):
     few = run(n=20)
-    monkeypatch.setattr(chunks, "cpu_cores", lambda: 1)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 1)
     alone = run(n=5000)
-    monkeypatch.setattr(chunks, "cpu_cores", lambda: 3)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
     np.testing.assert_array_equal(run(n=5000).xs, alone.xs)
     np.testing.assert_array_equal(few.xs, alone.xs[:20])
 
