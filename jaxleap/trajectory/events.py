@@ -18,10 +18,12 @@ from jaxleap.model.dynamics.conditions import Truths, conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.dynamics.triggers import has_scheduled_events, idle_events
 from jaxleap.model.event import ParsedEvent
-from jaxleap.model.expressions.alike import evaluate_each
+from jaxleap.model.expressions.alike import evaluate_each, shared_in
 from jaxleap.model.expressions.together import Place, taken
 from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, nodes, symbols
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import padded_like
+from jaxleap.numerics.rounding import rounded
 from jaxleap.random.choice import choose
 from jaxleap.trajectory import continuous
 from jaxleap.trajectory.assigning import assigned, inputs_of, values_of
@@ -35,8 +37,6 @@ from jaxleap.trajectory.state import (
     time_of,
 )
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import padded_like
-from jaxleap.xla.rounding import rounded
 
 _MIN_QUEUE_DEPTH = 16  # For an event that others can trigger again while it waits.
 
@@ -51,8 +51,8 @@ class _Assignments(NamedTuple):
 
 
 def start(problem: Problem, state: Trajectory) -> EventState | None:
-    """Conditions that hold at the start trigger, unless the run is continued. If it is continued
-    from counts alone, only their stops apply."""
+    """Conditions that hold at the start trigger, unless they held at the end of an earlier run. If
+    the run is continued from counts alone, only their stops apply."""
     network, zero = problem.network, jnp.zeros((), np.int32)
     if not network.events:
         return None
@@ -61,9 +61,11 @@ def start(problem: Problem, state: Trajectory) -> EventState | None:
     none, never = jnp.zeros(len(held), np.int32), jnp.full_like(problem.t0, jnp.inf)
     ticks = _next_ticks(problem, now_of(problem, state))
     events = EventState(held, held, none, _empty_queues(problem), zero, held[0], never, ticks, None)
+    events = events._replace(executed=held if network.assigned_parameters else None)
     if (earlier := problem.earlier) is not None and earlier.held is not None:
         if earlier.pending is not None and earlier.queues is not None:
-            queues = padded_like(earlier.queues, events.queues)
+            pairs = zip(earlier.queues, events.queues, strict=True)
+            queues = tuple(new if old is None else padded_like(old, new) for old, new in pairs)
             events = events._replace(pending=earlier.pending, queues=queues)
         events = _notice(problem, state._replace(events=events._replace(held=earlier.held)))
     else:
@@ -261,6 +263,7 @@ def _dequeue(events: EventState, executed: Truths, network: Network, t: Scalar) 
         turn=jnp.where(due, events.turn, 0),
         due=due,
         stop_time=jnp.where(stops, t, events.stop_time),
+        executed=None if events.executed is None else events.executed | executed,
     )
 
 
@@ -278,7 +281,7 @@ def _split(number: int, events: tuple[ParsedEvent, ...]) -> _Assignments:
     captured: dict[str, Expr] = {}
 
     def capture(node: Expr) -> Expr:
-        may_change = event.delay or not changing.isdisjoint(symbols(node))
+        may_change = event.delay or shared_in(node) or not changing.isdisjoint(symbols(node))
         if (
             not (event.values_from_trigger and may_change)
             or isinstance(node, Number)

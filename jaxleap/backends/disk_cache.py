@@ -5,25 +5,24 @@ Whatever goes wrong here costs only time: the program is then compiled afresh.
 
 import hashlib
 import os
-import pickle
-import platform
 import stat
 import sys
 import tempfile
 import time
 from contextlib import suppress
 from functools import cache
-from importlib import resources
 from pathlib import Path
 
 import equinox
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
-from jax.stages import Compiled
+import platformdirs
 
-_FORMAT = b"jaxleap program 1\n"
+from jaxleap.backends.kernel import target_name
+from jaxleap.source import DIGEST_AT_IMPORT, source_digest
+
+_FORMAT = b"jaxleap program 2\n"
 _SUFFIX = ".program"
 _MAX_BYTES = 500_000_000
 _ABANDONED_SECONDS = 3600  # A temporary file this old was left by a process that died.
@@ -31,29 +30,28 @@ _ABANDONED_SECONDS = 3600  # A temporary file this old was left by a process tha
 _IRRELEVANT = ("log", "cache", "dump", "traceback", "x64")
 
 
-def load(description: str | None, device: jax.Device) -> Compiled | None:
+def load(description: str | None) -> bytes | None:
     """The stored program. Nothing is stored for a `description` of None."""
     if (path := _path(description)) is None:
         return None
     try:
-        content = path.read_bytes().removeprefix(_FORMAT)
+        with path.open("rb") as file:
+            if _is_shared(os.fstat(file.fileno())):  # Its folder may have been swapped just now.
+                return None
+            content = file.read().removeprefix(_FORMAT)
         checksum, stored = content[:32], content[32:]
         if checksum != _checksum(path, stored):
             return None
         os.utime(path)  # The least recently used are removed first.
-        program, inputs, outputs = pickle.loads(stored)
-        return serialize_executable.deserialize_and_load(
-            program, inputs, outputs, device.client, [device]
-        )
-    except Exception:
+        return stored
+    except OSError:
         return None
 
 
-def store(description: str | None, program: Compiled) -> None:
+def store(description: str | None, stored: bytes) -> None:
     if (path := _path(description)) is None:
         return
-    with suppress(Exception):
-        stored = pickle.dumps(serialize_executable.serialize(program))
+    with suppress(OSError):
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
             file.write(_FORMAT + _checksum(path, stored) + stored)
         os.replace(file.name, path)
@@ -68,9 +66,7 @@ def _path(description: str | None) -> Path | None:
     if description is None or (folder := _folder()) is None:
         return None
     settings = {k: v for k, v in jax.config.values.items() if not any(w in k for w in _IRRELEVANT)}
-    key = repr(
-        (description, _surroundings(), sorted(settings.items()), os.environ.get("XLA_FLAGS"))
-    )
+    key = repr((description, _surroundings(), sorted(settings.items())))
     return folder / (hashlib.sha256(key.encode()).hexdigest() + _SUFFIX)
 
 
@@ -83,47 +79,34 @@ def _folder() -> Path | None:
     )
     if is_off:
         return None
+    of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
+    is_remote = "://" in of_jax
+    base = Path(chosen or ("" if is_remote else of_jax) or platformdirs.user_cache_dir("jaxleap"))
     try:
-        base = Path(
-            chosen or os.environ.get("JAX_COMPILATION_CACHE_DIR") or _user_cache() / "jaxleap"
-        )
-        if "://" in os.environ.get("JAX_COMPILATION_CACHE_DIR", "") and not chosen:
-            base = _user_cache() / "jaxleap"
         base.mkdir(mode=0o700, parents=True, exist_ok=True)
         (folder := base / "programs").mkdir(mode=0o700, exist_ok=True)
-        found = folder.stat()
-    except (OSError, RuntimeError):  # The second is for a user with no home.
+        found, parent = folder.stat(), base.stat()
+    except OSError:
         return None
-    is_shared = hasattr(os, "getuid") and (
-        found.st_uid != os.getuid() or found.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    # In a sticky folder, such as /tmp, others can add entries but can't replace ours.
+    is_open = parent.st_mode & stat.S_IWOTH and not parent.st_mode & stat.S_ISVTX
+    return None if _is_shared(found) or (is_open and os.name == "posix") else folder
+
+
+def _is_shared(found: os.stat_result) -> bool:
+    """Whether someone else can write to a file or folder."""
+    return os.name == "posix" and (
+        found.st_uid != os.getuid() or bool(found.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
     )
-    return None if is_shared else folder
-
-
-def _user_cache() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    return base if base.is_absolute() else Path.home() / ".cache"
 
 
 @cache
 def _surroundings() -> tuple[str, ...]:
-    """Our own source, the libraries that compile it, and the processor that it is compiled for."""
-    source = hashlib.sha256()
-    for path in sorted(Path(str(resources.files("jaxleap"))).rglob("*.py")):
-        source.update(path.read_bytes())
+    """Our own source, the libraries that compile it, and the processor that it is compiled for.
+    Modules load on first use, so the code that runs is that at import, that of now, or a mix."""
     versions = (module.__version__ for module in (jax, jaxlib, equinox, np))  # type: ignore[attr-defined]
-    return source.hexdigest(), sys.version, *versions, platform.machine(), _processor()
-
-
-def _processor() -> str:
-    """Its model and features. Where those can't be read, the machine's name stands in."""
-    try:
-        with open("/proc/cpuinfo", errors="replace") as file:
-            first = file.read(2**14).partition("\n\n")[0].splitlines()
-    except OSError:
-        first = []
-    names = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU ")
-    return "\n".join(line for line in first if line.startswith(names)) or platform.node()
+    source = DIGEST_AT_IMPORT, source_digest()
+    return *source, sys.version, *versions, target_name()
 
 
 def _prune(folder: Path) -> None:
