@@ -101,11 +101,11 @@ def pure(
     found = block.known.get(identity)
     if found is not None and found.block.is_open:
         return found
-    # A node leaves a branch only to be worked out once for the whole run.
+    # A node leaves a block that may be skipped only to be worked out once for the whole run.
     depth = max([arg.block.depth for arg in args], default=0)
     while block.depth > depth:
         assert block.owner and block.parent
-        if depth and block.owner.op == "cond":
+        if depth and block.owner.args[0].op != "constant":
             break
         block = block.parent
     node = block.known[identity] = Node(op, args, size, dtype, detail, block)
@@ -142,7 +142,7 @@ def loop(
     starts: Node, first: Sequence[Node], turn: Callable[[list[Node]], tuple[Node, list[Node]]]
 ) -> list[Node]:
     """The last values. `turn` gives whether to go on, and the next values."""
-    control = Node("loop", (), 0, BOOL, Control(), _current.get())
+    control = Node("loop", (starts,), 0, BOOL, Control(), _current.get())
     with new_block(control) as body:
         carries = [Node("carry", (), v.size, v.dtype, None, body) if v.size else v for v in first]
         goes_on, following = turn(carries)

@@ -123,10 +123,8 @@ class Code:
     def apply(self, op: str, *operands: Value) -> Value:
         dtype, varies = operands[-1].dtype, any([x.varies for x in operands])
         if op == "select":
-            flag, *options = operands
-            options = [self.spread(x) for x in options] if varies else options
-            text = f"select {', '.join(map(self.typed, (flag, *options)))}"
-            return Value(self.pure(text), dtype, varies)
+            typed = [self.typed(self.spread(x) if varies else x) for x in operands]
+            return Value(self.pure(f"select {', '.join(typed)}"), dtype, varies)
         rule = _RULES[op][_COLUMNS[dtype.kind]]
         if not rule and op == "neg":
             return self.apply("sub", literal(0, dtype), *operands)

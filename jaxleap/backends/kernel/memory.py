@@ -134,11 +134,12 @@ class Memory:
         return value
 
     def store(self, place: Place, position: Position, value: Value) -> None:
-        code, (storage, *_) = self.code, place.storages
-        if self.is_masked(place):
-            value = code.apply("select", self.load(self.mask), value, self.load(place, position))  # type: ignore[arg-type]
+        code, (storage, *_), how = self.code, place.storages, "store"
+        if self.mask and self.is_masked(place):
+            value = code.apply("select", self.load(self.mask), value, self.load(place, position))
+            how = "store volatile"  # Or LLVM would make it a masked store, which can be far slower.
         offset, address = self._locate(place, position)
-        line = self._storing(self._pointer("%arena", offset, address), value, place.varies)
+        line = self._storing(self._pointer("%arena", offset, address), value, place.varies, how)
         code.lines.append(Optional(storage, line))
         if offset is None:
             code.stored[address] = code.spread(value) if place.varies else value
@@ -275,9 +276,9 @@ class Memory:
             value = self.code.cast("sext" if varies else "zext", value, stored_as(BOOL, varies))
         self.code.lines.append(self._storing(pointer, value, False))
 
-    def _storing(self, pointer: str, value: Value, varies: bool) -> str:
+    def _storing(self, pointer: str, value: Value, varies: bool, how: str = "store") -> str:
         raw = self._encoded(value, varies)
-        return f"store {self.code.typed(raw)}, ptr {pointer}, align {raw.dtype.itemsize}"
+        return f"{how} {self.code.typed(raw)}, ptr {pointer}, align {raw.dtype.itemsize}"
 
     def _encoded(self, value: Value, varies: bool) -> Value:
         value = self.code.spread(value) if varies else value
