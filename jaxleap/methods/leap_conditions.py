@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool
 
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, Sensitivity, dependence
-from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.mass_action import mass_action
@@ -72,12 +71,12 @@ def moments(now: Now, rates: Rates) -> tuple[Counts, Counts]:
 
 def max_tau(now: Now, rates: Rates) -> Scalar:
     """A limit on any leap: within the run, with firings that floats can count, and unlikely to
-    touch an event's threshold even midway, where no check afterwards could see it."""
+    come so near a threshold that `Now.allows` would refuse it."""
     countable = 0.5 / float(np.finfo(rates.dtype).eps)
     tau = reduce(jnp.minimum, now._leap_limits, jnp.minimum(now.span, countable / rates.sum()))
     if (is_single := deferred_of(now._kinetics.network).is_single).any():
         tau = jnp.minimum(tau, _SINGLE_CHANCE / jnp.where(is_single, rates, 0).sum())
-    for gap, _, jumps in triggers.margins(now._kinetics, now.x, now.t):
+    for gap, _, jumps in now._margins:
         drift, spread = abs((jumps * rates).sum()), _EVENT_MARGIN**2 * (jumps**2 * rates).sum()
         root = 2 * gap / (jnp.sqrt(spread) + jnp.sqrt(spread + 4 * drift * gap))
         tau = jnp.where((spread > 0) & (root**2 < tau), root**2, tau)
@@ -93,6 +92,6 @@ def must_fire_singly(now: Now) -> Bool[Array, " reactions"]:
 def near_event(now: Now, firings: int = _EVENT_MARGIN) -> Bool[Array, " reactions"]:
     """The channels of which so many firings could flip an event's condition."""
     near = jnp.zeros(len(now._kinetics.network.channels), bool)
-    for gap, _, jumps in triggers.margins(now._kinetics, now.x, now.t):
+    for gap, _, jumps in now._margins:
         near |= firings * abs(jumps) > gap
     return near

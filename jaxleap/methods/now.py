@@ -1,6 +1,7 @@
 """A trajectory's present, as a method sees it, and the step that a method makes from it."""
 
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,9 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxleap.model.dynamics.conditions import conditions
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
-from jaxleap.model.dynamics.triggers import Flag, idle_events
+from jaxleap.model.dynamics.triggers import Flag, Margin, margins, may_cross
 from jaxleap.random import counts
 from jaxleap.random.stream import Stream
 from jaxleap.xla.functions import log
@@ -106,13 +106,24 @@ class Now:
         return change
 
     def allows(self, change: Counts) -> Bool[Array, ""]:
-        """Whether `change` leaves no count negative and jumps over no event that would matter."""
-        allowed = (self.x + change >= 0).all()
-        if self._kinetics.network.events:
-            before = conditions(self._kinetics, self.x, self.t)
-            holds = conditions(self._kinetics, self.x + change, self.t) <= before
-            allowed &= (holds | jnp.array(idle_events(self._kinetics, self.x, self.t))).all()
-        return allowed
+        """Whether `change` leaves no count negative, and can't have passed an event's condition
+        or a jump in a rate on its way. A single firing may cross either."""
+        firings = self._firings_of(change)
+        crosses = may_cross(self._kinetics, self.x, self.t, self._longest_leap, change, firings)
+        if crosses is not False and firings is not None:
+            crosses &= firings.sum() > 1
+        return (self.x + change >= 0).all() & jnp.logical_not(crosses)
+
+    @property
+    def _margins(self) -> list[Margin]:
+        return margins(self._kinetics, self.x, self.t, self._longest_leap)
+
+    @property
+    def _longest_leap(self) -> Scalar:
+        return reduce(jnp.minimum, self._leap_limits, self.horizon)
+
+    def _firings_of(self, change: Counts) -> Rates | None:
+        return next((firings for made, firings in self._changes if made is change), None)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Fresh uniform numbers on (0, 1). Draw them outside any `scan` or loop."""
@@ -143,7 +154,7 @@ class Now:
     def leap(self, tau: Scalar, change: Counts, state: PyTree, *, accept: Flag = True) -> Step:
         """Move on by `tau` and add `change` to the counts, or stay if not `accept`."""
         accept = jnp.asarray(accept)
-        firings = next((firings for made, firings in self._changes if made is change), None)
+        firings = self._firings_of(change)
         return Step(
             duration=jnp.where(accept, tau, 0),
             firings=None if firings is None else jnp.where(accept, firings, 0),

@@ -71,6 +71,11 @@ def has_fractions(channel: Channel) -> bool:
     return any(n % 1 for _, n in channel.reactants + channel.products)
 
 
+def start_name(variable: str) -> str:
+    """The hidden value that holds a continuous variable's value at the start of its cubic."""
+    return f"@{COEFFICIENTS[0]} {variable}"
+
+
 def _rate_name(index: object) -> str:
     return f"@rate {index}"
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxleap.methods.now import Flag, Now, RateBounds
 from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.dynamics import triggers
+from jaxleap.model.dynamics.clearance import stays_clear
 from jaxleap.model.dynamics.conditions import conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions.interval import bounds
@@ -132,4 +133,5 @@ def _closing_of_gaps(now: Now, inside: Times) -> Scalar | int:
         lambda t: jnp.stack([network.value_of(gap, *source, t, jnp) for gap in gaps]), *inside
     )
     closing = (upper - lower) / jnp.minimum(abs(lower), abs(upper))
-    return jnp.where(jnp.isnan(closing), 0, closing).max()
+    closing = jnp.where(jnp.isnan(closing), 0, closing).max()
+    return jnp.maximum(closing, jnp.where(stays_clear(network, *source, *inside), 0, _HALVING))

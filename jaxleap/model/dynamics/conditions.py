@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.expressions.linear import difference
 from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import (
     STEPWISE,
@@ -103,9 +104,9 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
             return Call(node.op, args)
         slack = Symbol(f"#{len(found)}")
         is_one_sided = base == _EQUALITY_WIDTH and all(map(_is_linear_in_time, node.args))
-        found[slack.name] = _Tolerance(event, _difference(*node.args), base, if_held, is_one_sided)
+        found[slack.name] = _Tolerance(event, difference(*node.args), base, if_held, is_one_sided)
         if node.op in ("eq", "ne"):
-            equal = _nearly_zero(_difference(*args), slack, is_one_sided)
+            equal = _nearly_zero(difference(*args), slack, is_one_sided)
             return equal if node.op == "eq" else call("not", equal)
         return call(node.op, args[0], call("add", args[1], slack))
 
@@ -171,10 +172,6 @@ def _is_inexact_equality(node: Expr) -> bool:
     if not isinstance(node, Call) or node.op not in ("eq", "ne") or _states_a_time(node):
         return False
     return any(map(_flows_with_time, node.args))
-
-
-def _difference(a: Expr, b: Expr) -> Expr:
-    return call("add", a, call("neg", b))
 
 
 def _flows_with_time(expression: Expr) -> bool:

@@ -4,14 +4,14 @@ from functools import lru_cache, reduce
 from operator import and_
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxleap.model.dynamics.deferred import deferred_of
+from jaxleap.model.dynamics.clearance import clearances, through_variables
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.dynamics.thresholds import thresholds_of
 from jaxleap.model.event import ParsedEvent
 from jaxleap.model.expressions.lookup import Lookup
 from jaxleap.model.expressions.operations import COMPARISONS
@@ -29,9 +29,8 @@ from jaxleap.model.expressions.tree import (
 )
 from jaxleap.model.network import Network
 
-# The functions that jump at each whole number, once so much is added to their argument.
-_ROUNDINGS = {"floor": 0, "ceil": 0, "trunc": 0, "round": 0.5}
 _FAR = 40  # Firings. No leap holds so many critical ones.
+_LOG_ODDS = 14.0  # A leap may have touched a threshold unseen with a chance of e^-14, or 1e-6.
 
 Flag = Bool[Array, ""] | bool
 
@@ -67,35 +66,103 @@ def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
 
 
 class Margin(NamedTuple):
-    """How far a comparison of counts is from flipping, and how far one molecule of each species
-    and one firing of each reaction move it."""
+    """How far a linear combination of the counts can move before a comparison may flip, and how
+    far one molecule of each species and one firing of each reaction move it."""
 
     gap: Scalar
     slope: Counts
     jumps: Rates
 
 
-def margins(kinetics: Kinetics, x: Counts, t: Scalar) -> list[Margin]:
-    """For the rates, and the conditions of events that aren't idle."""
-    gaps, idle = _gaps(kinetics.network), idle_events(kinetics, x, t)
-    found = [_margin(kinetics, gap, x, t) for gap in gaps]
+class _Range(NamedTuple):
+    """The same, with a gap for each direction."""
+
+    below: Scalar
+    above: Scalar
+    slope: Counts
+    jumps: Rates
+
+
+def margins(
+    kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | None = None
+) -> list[Margin]:
+    """While the counts stay within all of these, no rate jumps and no condition of an event that
+    isn't idle changes. `longest_leap` is needed where counts drive a continuous variable."""
     return [
-        margin._replace(gap=jnp.where(_are_all(idle, owners), jnp.inf, margin.gap))
-        for margin, owners in zip(found, gaps.values(), strict=True)
+        Margin(jnp.minimum(below, above), slope, jumps)
+        for below, above, slope, jumps in _ranges(kinetics, x, t, longest_leap)
     ]
+
+
+def may_cross(
+    kinetics: Kinetics,
+    x: Counts,
+    t: Scalar,
+    longest_leap: Scalar,
+    change: Counts,
+    firings: Rates | None,
+) -> Flag:
+    """Whether a leap may have left the margins on its way. Without its `firings`, that way is
+    taken to be straight."""
+    crosses: Flag = False
+    for below, above, slope, jumps in _ranges(kinetics, x, t, longest_leap):
+        net = (slope * change).sum() if firings is None else (jumps * firings).sum()
+        beyond = 0 if firings is None else _excursion(jumps, firings)
+        for move, gap in ((-net, below), (net, above)):
+            reach = jnp.maximum(move, 0) + beyond
+            crosses |= (reach > 0) & (reach >= gap)
+    return crosses
+
+
+def _excursion(jumps: Rates, firings: Rates) -> Scalar:
+    """How far beyond its two ends a sum of these jumps may have gone, in a random order.
+
+    A Brownian bridge reaches a level at distances a and b from its ends with a chance of
+    exp(-2 a b / variance). The variance here is that of the firings that took place, so it holds
+    any rare, large jump. Nor can a path go further out than its jumps bring it back.
+    """
+    net, variance = abs((jumps * firings).sum()), (jumps**2 * firings).sum()
+    likely = _LOG_ODDS * variance / (jnp.sqrt(net**2 + 2 * _LOG_ODDS * variance) + net)
+    return jnp.fmin(likely, (abs(jumps * firings).sum() - net) / 2)
+
+
+def _ranges(kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | None) -> list[_Range]:
+    network, values, found = kinetics.network, kinetics.values, []
+    idle, net = idle_events(kinetics, x, t), stoichiometry(network).net.transposed
+    for threshold, parts in zip(
+        thresholds_of(network), clearances(network, x, values, t), strict=True
+    ):
+        for below, above, by_count, by_variable in parts:
+            slopes = [] if by_count is None else [by_count]
+            if by_variable is not None:
+                # Its cubic holds for the counts at the leap's start, so any change in them is an
+                # error in the variable, in either direction, until the leap ends.
+                assert longest_leap is not None
+                slopes.append(through_variables(network, by_variable, x, values, t, longest_leap))
+                below = above = jnp.minimum(below, above) / len(slopes)
+            is_idle = _are_all(idle, threshold.owners)
+            gaps = [jnp.where(is_idle, jnp.inf, gap) for gap in (below, above)]
+            found += [_Range(gaps[0], gaps[1], slope, net @ slope) for slope in slopes]
+    return found
 
 
 def idle_events(kinetics: Kinetics, x: Counts, t: Scalar) -> list[Flag]:
     """Which events a leap may pass over unfired. Such an event would only set parameters to the
     values that they have, as a latch that is already set does. No other event may be near enough
     for one firing to trigger both, since that one could change those values first."""
-    is_set = [_changes_nothing(kinetics, event) for event in kinetics.network.events]
+    network = kinetics.network
+    is_set = [_changes_nothing(kinetics, event) for event in network.events]
     if all(flag is False for flag in is_set):
         return is_set
     is_quiet: Flag = True
-    for gap, owners in _gaps(kinetics.network).items():
-        margin = _margin(kinetics, gap, x, t)
-        is_quiet &= _are_all(is_set, owners) | (margin.gap > _FAR * abs(margin.jumps).max())
+    for threshold, parts in zip(
+        thresholds_of(network), clearances(network, x, kinetics.values, t), strict=True
+    ):
+        for below, above, by_count, _ in parts:
+            if by_count is not None:
+                jump = abs(stoichiometry(network).net.transposed @ by_count).max()
+                is_far = jnp.minimum(below, above) > _FAR * jump
+                is_quiet &= _are_all(is_set, threshold.owners) | is_far
     return [flag & is_quiet for flag in is_set]
 
 
@@ -121,28 +188,14 @@ def _are_all(flags: list[Flag], owners: list[int | None]) -> Flag:
     return reduce(and_, (owner is not None and flags[owner] for owner in owners))
 
 
-def _margin(kinetics: Kinetics, gap: Expr, x: Counts, t: Scalar) -> Margin:
-    """Where time moves the gap too, half the way is left to time."""
-    network = kinetics.network
-    value, slope = jax.value_and_grad(network.value_of, 1)(gap, x, kinetics.values, t, jnp)
-    slope = jnp.where(jnp.isfinite(slope), slope, 0)
-    distance = abs(value) / 2 if uses_time(gap) else abs(value)
-    distance = jnp.where(jnp.isnan(value), jnp.inf, distance)
-    return Margin(distance, slope, stoichiometry(network).net.transposed @ slope)
-
-
 def moving_gaps(network: Network) -> list[Expr]:
     """The distances to thresholds that both firings and time change."""
-    return [gap for gap in _gaps(network) if uses_time(gap)]
+    return [threshold.gap for threshold in thresholds_of(network) if uses_time(threshold.gap)]
 
 
 def _expressions(network: Network, reactions: tuple[int, ...]) -> list[Expr]:
     laws = (network.channels[k].propensity for k in reactions)
     return [law for law in laws if isinstance(law, Expr)]
-
-
-def _comparisons(*roots: Expr) -> list[Call]:
-    return [node for node in nodes(*roots) if isinstance(node, Call) and node.op in COMPARISONS]
 
 
 @lru_cache(maxsize=32)
@@ -175,38 +228,3 @@ def _switch_time(node: Expr) -> Expr | None:
                 periods = call("floor", call("div", TIME, period))
                 return call("mul", call("add", periods, 1), period)
     return None
-
-
-@lru_cache(maxsize=32)
-def _gaps(network: Network) -> dict[Expr, list[int | None]]:
-    """Each with the events that it belongs to. None stands for a rate law."""
-    jumps: list[tuple[Expr, int | None]] = [
-        (node, i) for i, event in enumerate(network.events) for node in nodes(event.when)
-    ]
-    # A jump in a rate is approached as an event is, which spares a cascade of rejected leaps.
-    laws = [*_expressions(network, network.general), *network.odes.values()]
-    jumps += [(node, None) for node in _comparisons(*laws) if not uses_time(node)]
-    changing = set(stoichiometry(network).net.rows.tolist())
-    changing.update(deferred_of(network).gains.rows.tolist())
-    gaps: dict[Expr, list[int | None]] = {}
-    for node, owner in jumps:
-        gap = _gap(node) if isinstance(node, Call) else None
-        if gap is not None and changing.intersection(network.species_in(gap)):
-            gaps.setdefault(gap, []).append(owner)
-    return gaps
-
-
-def _gap(node: Call) -> Expr | None:
-    """An expression that is 0 where `node` jumps, if it does."""
-    if node.op in COMPARISONS:
-        return call("add", node.args[0], call("neg", node.args[1]))
-    if node.op in ("mod", "rem"):
-        return _from_nearest_multiple(*node.args)
-    if node.op in _ROUNDINGS:
-        return _from_nearest_multiple(call("add", node.args[0], _ROUNDINGS[node.op]), 1)
-    return node.args[0] if node.op == "sign" else None
-
-
-def _from_nearest_multiple(value: Expr, period: Expr | float) -> Expr:
-    half = call("div", period, 2)
-    return call("add", call("mod", call("add", value, half), period), call("neg", half))

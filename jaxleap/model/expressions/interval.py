@@ -1,4 +1,4 @@
-"""Bounds on a function of time over a window, by interval arithmetic on its jaxpr."""
+"""Bounds on a function over a window of time or a box, by interval arithmetic on its jaxpr."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxleap.errors import ModelError
 from jaxleap.model.expressions import interval_rules as rules
@@ -19,28 +19,30 @@ from jaxleap.model.expressions.interval_rules import Apply, Interval
 from jaxleap.xla import rounding
 from jaxleap.xla.jaxprs import Operation, dtype_of, flatten, is_call_from, scan_operands
 
-# An `Interval` if it depends on time, and otherwise the array itself.
+# An `Interval` if it depends on the inputs, and otherwise the array itself.
 Value = Interval | Array
+
+UNBOUNDED = ("gamma", "factorial")  # The functions of an expression that have no bounds here.
 
 _MAY_OVERFLOW = {"add", "sub", "mul", "neg", "abs", "square", "integer_pow"}
 _MAY_OVERFLOW |= {"reduce_sum", "reduce_prod", "cumsum", "dot_general"}
 
 
 def bounds(
-    f: Callable[[Float[Array, ""]], Float[Array, "*shape"]],
-    start: Float[ArrayLike, ""],
-    end: Float[ArrayLike, ""],
+    f: Callable[[PyTree], Float[Array, "*shape"]], start: PyTree, end: PyTree
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
     """Arrays with `lower <= f(t) <= upper`, to rounding error, for every `t` in `[start, end]`.
+    The ends are scalars, or lists of scalars for the corners of a box.
 
     They close in on `f(t)` as the window shrinks, and are equal where `f` is piecewise constant
     and doesn't jump. They are infinite where no finite bound is known, and leave out the times at
     which `f` is NaN. Raises `ModelError` if time reaches a primitive that can't be bounded.
     """
-    dtype = jnp.result_type(start, end, float)
-    window = Interval(jnp.asarray(start, dtype), jnp.asarray(end, dtype), jnp.asarray(False))
-    traced = jax.make_jaxpr(lambda t: jnp.asarray(f(t)))(window.lower)
-    (result,) = _run(traced, [window])
+    dtype = jnp.result_type(*jax.tree.leaves((start, end)), float)
+    start, end = jax.tree.map(lambda corner: jnp.asarray(corner, dtype), (start, end))
+    sides = zip(jax.tree.leaves(start), jax.tree.leaves(end), strict=True)
+    traced = jax.make_jaxpr(lambda t: jnp.asarray(f(t)))(start)
+    (result,) = _run(traced, [Interval(*side, jnp.asarray(False)) for side in sides])
     return _lift(result)[:2]
 
 

@@ -144,7 +144,8 @@ def divide(apply: Apply, x: Interval, y: Interval) -> Interval:
     if not is_float(x.lower):
         return unknown_where(y.holds_zero, result)
     zero = Interval(x.lower, x.upper, any_nan(x, y) | y.holds_zero)
-    return where((x.lower == 0) & (x.upper == 0), zero, unknown_where(y.holds_zero, result))
+    has_pole = y.holds_zero & ((y.lower < y.upper) | x.holds_zero)  # Else it is one infinity.
+    return where((x.lower == 0) & (x.upper == 0), zero, unknown_where(has_pole, result))
 
 
 def _within_one_period(apply: Apply, x: Interval, y: Interval) -> Bool[Array, "*shape"]:

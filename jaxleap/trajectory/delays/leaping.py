@@ -18,7 +18,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import dependence
-from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.dynamics.sparse import placed
@@ -240,7 +239,7 @@ def _largest_batches(now: Now, share: Scalar | float) -> ByReaction:
     table, is_read = deferred_of(network), _is_read(network)
     gains = table.gains.transposed
     inverse = gains.largest_product(jnp.where(is_read, 1 / jnp.maximum(now.x, 0.5), 0)) / share
-    for gap, slope, _ in triggers.margins(now._kinetics, now.x, now.t):
+    for gap, slope, _ in now._margins:
         moves = abs(gains @ slope)
         inverse = jnp.maximum(inverse, jnp.where(moves > 0, moves / (_GAP_SHARE * gap), 0))
     return jnp.where(table.has_yields, 0, 1 / inverse)
