@@ -34,6 +34,7 @@ from jaxleap.trajectory.problem import DEFAULT_MAX_PENDING, Limits
 
 DEFAULT_MAX_STEPS = 10_000_000
 MAX_TRAJECTORIES = 2**32
+MAX_TIMES = 10**8
 _MOST_PENDING = 2**24
 MAX_STEPS = 2**31 - 16  # The step counter has 32 bits.
 
@@ -251,6 +252,8 @@ def _check_times(ts: Array, t0: Array, rounding: float) -> None:
             f"`ts` must list the times to save at, as in [10.0] or np.linspace(0, 10, 101), but "
             f"has shape {ts.shape}."
         )
+    if ts.size > MAX_TIMES:
+        raise ModelError(f"`ts` has {ts.size:,} times, but at most {MAX_TIMES:,}. Save at fewer.")
     if not all(is_traced(times) or np.isfinite(times).all() for times in (ts, t0)):
         raise ModelError(
             "`ts` and `t0` must be finite. To run until something happens, give a "

@@ -110,6 +110,8 @@ def solve(request: Request, throw: bool, progress: bool | None) -> tuple[Solutio
     refuse_unknown_past(request)
     check_float32(request)
     traced = request.is_traced
+    if traced and request.size >= 2**31:
+        raise ModelError(f"`n` is {request.size:,}, but must be under 2^31 in a traced call.")
     results = run_traced(request, throw) if traced else _run_on_host(request, progress)
     if not traced and _bytes_of_overrides(request) > max(2 * results.xs.nbytes, _MAX_STATE_BYTES):
         results = results._replace(end=None)

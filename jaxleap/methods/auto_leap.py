@@ -28,7 +28,7 @@ from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.tree import Call, Expr, nodes
 from jaxleap.model.network import Network
-from jaxleap.model.values import check_whole
+from jaxleap.model.values import MAX_CAPACITY, check_whole
 from jaxleap.random.choice import race
 from jaxleap.xla.arrays import select
 
@@ -89,7 +89,7 @@ class AutoLeap(PathMethod):
     capacity: int = eqx.field(default=6, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_whole("capacity", self.capacity, _SLOTS_PER_LEAP)
+        check_whole("capacity", self.capacity, _SLOTS_PER_LEAP, MAX_CAPACITY)
 
     def step(self, now: Now, state: LeapState) -> Step:
         """One attempt. `state.tau` is the share of the planned tau to try."""

@@ -21,7 +21,7 @@ from jaxleap.methods.sensitivity import Sensitivity
 from jaxleap.methods.stored_paths import StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
 from jaxleap.model.network import Network
-from jaxleap.model.values import check_between, check_whole
+from jaxleap.model.values import MAX_CAPACITY, check_between, check_whole
 from jaxleap.names import ByName
 from jaxleap.random.choice import Race, race
 from jaxleap.xla.arrays import select
@@ -42,7 +42,7 @@ class PathMethod(LeapingMethod):
     capacity: int = eqx.field(default=8, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_whole("capacity", self.capacity, 1)
+        check_whole("capacity", self.capacity, 1, MAX_CAPACITY)
 
     def init(self, now: Now) -> LeapState:
         reactions = len(now._kinetics.network.channels)

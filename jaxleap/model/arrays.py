@@ -1,6 +1,7 @@
 """Names with indices. `S[age]` stands for one plain name for each label, such as `S[0-4]`."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from jaxleap.errors import ModelError, suggestion
 Labels = tuple[str, ...]
 Place = tuple[int, ...]
 
+MAX_ELEMENTS = 1_000_000  # Of an index, of a dense array, and of the copies of a reaction.
 _SUBSCRIPTED = re.compile(r"([^\[\]]+)\[([^\[\]]*)\]")
 
 
@@ -31,6 +33,14 @@ class Arrays:
 
     def shape(self, array: str) -> tuple[int, ...]:
         return tuple(len(self.labels[index]) for index in self.dims[array])
+
+    def check_size(self, array: str) -> None:
+        """Refuses an array whose elements are too many to list."""
+        if (size := math.prod(self.shape(array))) > MAX_ELEMENTS:
+            raise ModelError(
+                f"{element(array, self.dims[array])!r} has {size:,} elements, but the limit is "
+                f"{MAX_ELEMENTS:,}. Use fewer labels, or give a parameter as a SciPy sparse array."
+            )
 
     def elements(self, array: str) -> Iterator[str]:
         """Every name that it could have, with the last index running fastest."""
@@ -150,11 +160,11 @@ def read_indices(indices: Mapping[str, object]) -> dict[str, Labels]:
     for index, given in indices.items():
         is_count = isinstance(given, int | np.integer) and not isinstance(given, bool)
         listed = range(int(str(given))) if is_count else given
-        labels = (
-            tuple(map(str, listed))
-            if isinstance(listed, Iterable) and not isinstance(listed, str)
-            else ()
-        )
+        is_listed = isinstance(listed, Iterable) and not isinstance(listed, str)
+        first = list(itertools.islice(listed, MAX_ELEMENTS + 1)) if is_listed else []  # type: ignore[call-overload]
+        if len(first) > MAX_ELEMENTS:
+            raise ModelError(f"The index {index!r} has over {MAX_ELEMENTS:,} labels. Use fewer.")
+        labels = tuple(map(str, first))
         if not labels or not index.isidentifier():
             raise ModelError(
                 f"The index {index!r} is {given!r:.80}. Give an identifier a number of groups or a "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxleap.errors import ModelError
 from jaxleap.model.expressions.syntax import NAME, SUBSCRIPTED, parse, render
 from jaxleap.model.expressions.tree import Expr, Symbol, draws_in
+from jaxleap.model.values import MAX_COUNT
 
 Side = tuple[tuple[str, float], ...]  # A whole number is an int.
 Yields = tuple[tuple[str, Expr], ...]  # Products whose number is worked out at each firing.
@@ -63,6 +64,10 @@ def _read_side(text: str, equation: str) -> tuple[Side, Yields]:
                 "name after an optional number, as in '2 A + B -> C'. An empty side is '0'."
             )
         counts[match[2]] = counts.get(match[2], 0) + float(match[1] or 1)
+    if max(counts.values(), default=0) > MAX_COUNT:
+        raise ModelError(
+            f"A number in the equation {equation!r:.80} is over 2^53, the largest count."
+        )
     return tuple((name, n if n % 1 else int(n)) for name, n in counts.items()), tuple(yields)
 
 

@@ -14,7 +14,14 @@ from jaxleap.model.equation import Side
 from jaxleap.model.event import ParsedEvent
 from jaxleap.model.expressions.tree import Expr, Number, Symbol, substitute, symbols
 from jaxleap.model.reaction import Channel
-from jaxleap.model.subscripts import Binding, Subscripts, factors_of, not_a_label, unsummed
+from jaxleap.model.subscripts import (
+    Binding,
+    Subscripts,
+    check_terms,
+    factors_of,
+    not_a_label,
+    unsummed,
+)
 from jaxleap.model.table import Table
 from jaxleap.model.values import as_expression, as_numbers
 
@@ -102,6 +109,8 @@ def _every_element(
     """An array of species has all its elements, even if some are given nothing and never react."""
     groups, every = arrays.grouped([*initial, *reacting]), dict[str, int]()
     for name in dict.fromkeys(split(name)[0] for name in (*initial, *reacting)):
+        if name in groups:
+            arrays.check_size(name)
         elements = arrays.elements(name) if name in groups else [name] * (name in initial)
         every |= dict.fromkeys(elements, 0)
     return every
@@ -157,6 +166,8 @@ def _check_is_scalar(arrays: Arrays, name: str, value: Any, what: str) -> None:
 
 
 def _numbers(arrays: Arrays, array: str, value: Any, what: str) -> dict[str, Any]:
+    if array not in arrays.entries:
+        arrays.check_size(array)
     places = sorted(arrays.entries.get(array, np.ndindex(arrays.shape(array))))
     names = [arrays.name_at(array, place) for place in places]
     if hasattr(value, "tocoo"):
@@ -180,12 +191,24 @@ def _numbers(arrays: Arrays, array: str, value: Any, what: str) -> dict[str, Any
 
 
 def _formulas(reader: Subscripts, name: str, value: Expr, outer: Binding) -> dict[str, Expr]:
+    name, value, outer = _read_formula(reader, name, value, outer)
+    check_terms(_count_terms(reader, name, value, outer), f"The value of {name!r}")
+    return {n: reader.written(value, one) or _ZERO for n, one in reader.targets(name, outer)}
+
+
+def _read_formula(
+    reader: Subscripts, name: str, value: Expr, outer: Binding
+) -> tuple[str, Expr, Binding]:
     if name in reader.arrays.dims:
         outer = {v: place for v, place in outer.items() if v not in reader.arrays.dims[name]}
     name, value = _by_axis(reader.arrays, name, value, outer)
     reader.variables([name, *unsummed(value)], [value])
     _check_variables(reader, name, [*outer, *reader.free_in(value)])
-    return {n: reader.written(value, one) or _ZERO for n, one in reader.targets(name, outer)}
+    return name, value, outer
+
+
+def _count_terms(reader: Subscripts, name: str, value: Expr, outer: Binding) -> float:
+    return reader.count_terms(reader.variables([name], []), [name], [value], outer)
 
 
 def _by_axis(arrays: Arrays, name: str, value: Expr, outer: Binding) -> tuple[str, Expr]:
@@ -237,7 +260,9 @@ def _channels(
         if channel.name in (split(name)[0] for name in (*names, *symbols(*formulas))):
             raise _shared_name(channel.name)
         reader.declare(channel.name, tuple(variables.values()))
-    for binding in reader.bindings(variables, [n for law in laws for n in factors_of(law)], {}):
+    needed = [name for law in laws for name in factors_of(law)]
+    check_terms(reader.count_terms(variables, needed, formulas), channel.label)
+    for binding in reader.bindings(variables, needed, {}):
         found = _channel(reader, channel, binding)
         if found and not (variables and _is_idle(found) and not _is_idle(channel)):
             labels = [reader.arrays.labels[index][binding[v]] for v, index in variables.items()]
@@ -301,7 +326,13 @@ def _events(reader: Subscripts, event: ParsedEvent) -> Iterator[ParsedEvent]:
     """One for each value of the variables in its condition. Any others run within it."""
     timing = {k: e for k in ("when", "delay", "every", "priority") if (e := getattr(event, k))}
     names = [name for expression in timing.values() for name in unsummed(expression)]
-    for binding in reader.bindings(reader.variables(names, list(timing.values())), [], {}):
+    variables = reader.variables(names, list(timing.values()))
+    terms = reader.count_terms(variables, [], list(timing.values()))
+    for key, value in event.assignments:
+        formula = _read_formula(reader, key, value, dict.fromkeys(variables, 0))
+        terms += reader.count_bindings(variables, [], ()) * _count_terms(reader, *formula)
+    check_terms(terms, f"The event '{event}'")
+    for binding in reader.bindings(variables, [], {}):
         written: dict[str, Any] = {k: reader.written(e, binding, True) for k, e in timing.items()}
         if all(written.values()):
             yield replace(event, assignments=_assignments(reader, event, binding), **written)

@@ -1,22 +1,31 @@
 """Subscripts: which index each variable runs over, and the plain names that they stand for."""
 
 import itertools
+import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.model.array_values import missing_entry
-from jaxleap.model.arrays import Arrays, Labels, Place, element, split, unknown_index
+from jaxleap.model.arrays import MAX_ELEMENTS, Arrays, Labels, Place, element, split, unknown_index
 from jaxleap.model.expressions.syntax import NAME
-from jaxleap.model.expressions.tree import Call, Expr, Number, Symbol, call, nodes, symbols
+from jaxleap.model.expressions.tree import (
+    MAX_SIZE,
+    Call,
+    Expr,
+    Number,
+    Symbol,
+    call,
+    nodes,
+    symbols,
+    too_large,
+)
 from jaxleap.model.spelling import misspells
 
 Binding = Mapping[str, int]  # Each variable's place along its index.
 
-MAX_ELEMENTS = 1_000_000
+MAX_TERMS = 10_000_000  # In all the copies of one reaction, value or event.
 _VARIABLE = re.compile(rf"({NAME})\s*(?:([-+])\s*([0-9]+))?")
 _PRODUCTS = ("mul", "div", "neg")
 
@@ -112,13 +121,48 @@ class Subscripts:
                     yield from self.bindings(free, needed, binding)
                 return
         sizes = [len(self.arrays.labels[index]) for index in free.values()]
-        if np.prod(sizes, dtype=float) > MAX_ELEMENTS:
-            raise ModelError(
-                f"The indices {', '.join(free)} have over {MAX_ELEMENTS:,} combinations. Give a "
-                "matrix that couples them as a SciPy sparse array."
-            )
+        _check_combinations(math.prod(sizes), free)
         for places in itertools.product(*map(range, sizes)):
             yield {**outer, **dict(zip(free, places, strict=True))}
+
+    def count_terms(
+        self,
+        variables: Mapping[str, str],
+        needed: Sequence[str],
+        formulas: Sequence[Expr],
+        outer: Collection[str] = (),
+    ) -> float:
+        """About how many terms the `formulas` have over all the `bindings`, without writing any
+        out. Refuses too many bindings, and a formula that would be too long."""
+        copies = self.count_bindings(variables, needed, outer)
+        _check_combinations(copies, [v for v in variables if v not in outer])
+        sizes = [self._count_leaves(formula, {*outer, *variables}) for formula in formulas]
+        if max(sizes, default=0) > MAX_SIZE:
+            raise too_large()
+        return copies * sum(sizes)
+
+    def count_bindings(
+        self, variables: Mapping[str, str], needed: Sequence[str], outer: Collection[str]
+    ) -> float:
+        """The length of `bindings`, on average over the `outer` variables."""
+        labels, entries = self.arrays.labels, self.arrays.entries
+        free = {v: index for v, index in variables.items() if v not in outer}
+        shares = [1.0]
+        for name in needed:
+            used = {s.variable for s in self.of.get(name, ()) if s.variable}
+            if (array := split(name)[0]) in entries and used & free.keys():
+                shares.append(len(entries[array]) / math.prod(self.arrays.shape(array)))
+        return math.prod(float(len(labels[index])) for index in free.values()) * math.prod(shares)
+
+    def _count_leaves(self, node: Expr, bound: set[str]) -> float:
+        if not isinstance(node, Call):
+            return 1
+        if node.op != "sum":
+            return sum(self._count_leaves(arg, bound) for arg in node.args)
+        variable, term = _summed_over(node), node.args[1]
+        over = {variable: self._index_of_sum(node)}
+        terms = self.count_bindings(over, factors_of(term), bound - {variable})
+        return terms * self._count_leaves(term, bound | {variable})
 
     def plain(self, name: str, binding: Binding) -> str | None:
         array, parts = split(name)
@@ -177,7 +221,7 @@ class Subscripts:
             return None
         return Call(node.op, tuple(arg or Number(0.0) for arg in args))
 
-    def _terms(self, node: Call, binding: Binding) -> list[Expr | None]:
+    def _index_of_sum(self, node: Call) -> str:
         variable, term = _summed_over(node), node.args[1]
         found = [
             s.over for n in symbols(term) for s in self.of.get(n, ()) if s.variable == variable
@@ -186,8 +230,12 @@ class Subscripts:
             raise ModelError(
                 f"Nothing in sum({variable}, ...) has the variable {variable!r} as a subscript."
             )
+        return found[0]
+
+    def _terms(self, node: Call, binding: Binding) -> list[Expr | None]:
+        variable, term = _summed_over(node), node.args[1]
         outer = {v: place for v, place in binding.items() if v != variable}
-        inner = self.bindings({variable: found[0]}, factors_of(term), outer)
+        inner = self.bindings({variable: self._index_of_sum(node)}, factors_of(term), outer)
         return [self.written(term, one) for one in inner]
 
     def _read(self, name: str, indices: Mapping[str, str]) -> tuple[Subscript, ...]:
@@ -235,6 +283,22 @@ class Subscripts:
             inside = (0 <= i - s.offset < len(self.arrays.labels[s.over]) for s, i in pairs)
             if all(inside) and all(s.place(found) == i for s, i in pairs):
                 yield {**outer, **found}
+
+
+def _check_combinations(count: float, variables: Iterable[str]) -> None:
+    if round(count) > MAX_ELEMENTS:
+        raise ModelError(
+            f"The indices {', '.join(variables)} have over {MAX_ELEMENTS:,} combinations. Give a "
+            "matrix that couples them as a SciPy sparse array."
+        )
+
+
+def check_terms(count: float, what: str) -> None:
+    if count > MAX_TERMS:
+        raise ModelError(
+            f"{what} has over {MAX_TERMS:,} terms once its indices are written out. Use fewer "
+            "labels, or give a matrix that couples them as a SciPy sparse array."
+        )
 
 
 def _outside(part: str, name: str, index: str, labels: Labels) -> ModelError:

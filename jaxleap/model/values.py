@@ -6,13 +6,16 @@ from typing import Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxleap.errors import ModelError
 from jaxleap.model.expressions.syntax import parse, render
 from jaxleap.model.expressions.tree import Expr, Number
 
 MAX_COUNT = 2**53
+MAX_RANGE = 10**8  # The length of a `range`, which takes no memory until it is made an array.
+MAX_BINS = 1_000_000
+MAX_CAPACITY = 4096  # Stored points on each Poisson path.
 
 
 class SupportsArray(Protocol):
@@ -46,6 +49,8 @@ def is_traced(*trees: object) -> bool:
 def as_numbers(value: object, what: str) -> Array:
     """A NumPy array, or a traced one, of real numbers."""
     _refuse_table(value, what)
+    if isinstance(value, range) and value[MAX_RANGE:]:
+        raise ModelError(f"{what} comes from a range of over {MAX_RANGE:,} numbers. Give fewer.")
     try:
         xp: ModuleType = jax.numpy if is_traced(value) else np
         array = xp.asarray(value)
@@ -147,6 +152,22 @@ def check_between(name: str, value: object, low: float, high: float) -> None:
         raise ModelError(f"`{name}` is {value}, but must lie strictly between {low} and {high}.")
 
 
-def check_whole(name: str, value: object, least: int) -> None:
+def check_whole(name: str, value: object, least: int, most: int = 2**31 - 1) -> None:
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
         raise ModelError(f"`{name}` is {value!r}, but must be a Python int of at least {least}.")
+    if value > most:
+        raise ModelError(f"`{name}` is {value:,}, but must be at most {most:,}.")
+
+
+def as_bins(bins: object) -> int | Float[np.ndarray, " edges"]:
+    """A number of bins, or their edges."""
+    array = as_numbers(
+        bins[: MAX_BINS + 2] if isinstance(bins, range) else bins, "Each entry of `bins`"
+    )
+    is_number = not array.shape and array.dtype.kind in "iu"
+    size = int(array) if is_number else array.size - 1
+    if size > MAX_BINS:
+        raise ModelError(f"`bins` asks for over {MAX_BINS:,} bins. Ask for fewer.")
+    if size < 1 or not (is_number or (array.ndim == 1 and (array[1:] > array[:-1]).all())):
+        raise ModelError(f"`bins` must be a number of bins or increasing edges, not {bins!r:.80}.")
+    return size if is_number else np.array(array, float)

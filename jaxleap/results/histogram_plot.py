@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxleap.errors import ModelError
-from jaxleap.model.values import as_numbers
+from jaxleap.model.values import as_bins, as_numbers
 from jaxleap.page import counted
 from jaxleap.results import host
 from jaxleap.results.panels import (
@@ -107,13 +107,10 @@ def _time_index(ts: np.ndarray, t: float | None) -> int:
 
 
 def _read_bins(bins: int | Sequence[float]) -> int | np.ndarray:
-    array = as_numbers(bins, "Each entry of `bins`")
-    if not array.shape and array.dtype.kind in "iu" and array > 0:
-        return int(array)
-    edges = np.array(array, float)
-    if edges.ndim == 1 and len(edges) > 1 and np.isfinite(edges).all() and min(np.diff(edges)) > 0:
-        return edges
-    raise ModelError(f"`bins` must be a number of bins or increasing edges, not {bins!r:.80}.")
+    found = as_bins(bins)
+    if not np.isfinite(found).all():
+        raise ModelError(f"`bins` must be a number of bins or finite edges, not {bins!r:.80}.")
+    return found
 
 
 def _edges(values: np.ndarray, max_bins: int, whole: bool) -> np.ndarray:

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.model.arrays import Arrays
-from jaxleap.model.values import as_numbers
+from jaxleap.model.values import as_bins
 
 Edges = Float[np.ndarray, " bins+1"]
 
@@ -23,16 +23,7 @@ def read_bins(bins: object, names: tuple[str, ...], arrays: Arrays) -> dict[str,
     if unknown := [name for name in by_name if name not in names]:
         name = unknown[0]
         raise ModelError(f"`bins` names {name!r}, which isn't saved. {suggestion(name, names)}")
-    return {name: _read_one(by_name[name]) for name in names if name in by_name}
-
-
-def _read_one(bins: object) -> Edges | int:
-    array = as_numbers(bins, "Each entry of `bins`")
-    if not array.shape and array.dtype.kind in "iu" and array > 0:
-        return int(array)
-    if array.ndim != 1 or len(array) < 2 or not (array[1:] > array[:-1]).all():
-        raise ModelError(f"`bins` must be a number of bins or increasing edges, not {bins!r:.80}.")
-    return np.array(array, float)
+    return {name: as_bins(by_name[name]) for name in names if name in by_name}
 
 
 def automatic_edges(pilot: np.ndarray, bins: int, whole: bool) -> Edges:

@@ -16,6 +16,7 @@ from jaxleap.ensemble.precision import check_float32
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, read_request
 from jaxleap.ensemble.running import machines, sizing
 from jaxleap.ensemble.running.chunks import Finished, copied, run_chunks
+from jaxleap.ensemble.running.resources import available_memory
 from jaxleap.ensemble.simulate import DEFAULT_METHOD, failure_error
 from jaxleap.errors import ModelError
 from jaxleap.methods.protocol import Method
@@ -29,7 +30,7 @@ from jaxleap.results.summary import Summary
 from jaxleap.summaries import on_device
 from jaxleap.summaries.accumulator import TILE, Accumulator, tiles
 from jaxleap.summaries.checkpoint import Checkpoint
-from jaxleap.summaries.histograms import read_bins
+from jaxleap.summaries.histograms import Edges, read_bins
 
 _LEAST_ON_DEVICE = 2**15  # Trajectories.
 
@@ -80,6 +81,7 @@ def summarize(
     refuse_unknown_past(request)
     check_float32(request)
     binning = read_bins(bins, request.selection.names, request.model._network.arrays)
+    _check_memory(request, binning)
     store = None if checkpoint is None else Checkpoint(checkpoint, request, binning)
     totals = Accumulator.empty(request, binning)
     totals = totals if store is None else store.resume(totals)
@@ -93,6 +95,19 @@ def summarize(
     if throw and summary.failed:
         raise failure_error(summary.explain())
     return summary
+
+
+def _check_memory(request: Request, bins: Mapping[str, Edges | int]) -> None:
+    """It holds a tile of trajectories, and a few copies of the moments and the histograms."""
+    names, times = len(request.selection.names), len(request.ts)
+    counts = sum(size if isinstance(size, int) else len(size) for size in bins.values())
+    needed = 8 * times * (names * min(request.size, TILE) + 3 * (5 * names + counts))
+    if needed > 2**27 and needed > (available := available_memory()):
+        raise ModelError(
+            f"The totals of {names:,} names and {counts:,} bins at {times:,} times need "
+            f"{needed / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB is free. Keep fewer names with "
+            "save=[...], save at fewer times, or ask for fewer bins."
+        )
 
 
 def _reduces_on_device(request: Request) -> bool:
