@@ -3,7 +3,7 @@
 import importlib
 import typing
 
-from jaxleap import source  # noqa: F401 - It notes the source as it is at import.
+importlib.import_module("jaxleap.source")  # It notes the source as it is at import.
 
 __all__ = [
     "AutoLeap",
