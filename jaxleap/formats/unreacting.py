@@ -4,14 +4,14 @@ They need not be whole. One that rounding would change becomes a continuous vari
 change is 0, which is a parameter that is saved with the results.
 """
 
-from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from jaxleap.formats.algebra import ZERO, over
 from jaxleap.formats.amounts import Scale, is_whole
-from jaxleap.formats.draft import Draft, is_constant
+from jaxleap.formats.draft import Draft, drawn_names, is_constant
 from jaxleap.formats.probe import Probe
 from jaxleap.model.expressions.tree import Expr, Number, Symbol, evaluate, substitute, symbols
 from jaxleap.model.values import MAX_COUNT, is_count
@@ -21,15 +21,11 @@ MAX_ROUNDING = 1e-4
 
 
 def with_unrounded_amounts(draft: Draft, scale: Scale) -> Draft:
-    assigned = defaultdict(list)
-    for event in draft.events:
-        for name, value in event.assignments:
-            assigned[name].append(value)
     real = {
         name: draft.species[name]
         for name in draft.unreacting
         if not _stays_a_count(draft.start[name], scale)
-        or not all(_assigns_a_count(draft, value, scale) for value in assigned[name])
+        or not all(_assigns_a_count(draft, value, scale) for value in _assigned(draft, name))
     }
     if not real:
         return draft
@@ -38,7 +34,7 @@ def with_unrounded_amounts(draft: Draft, scale: Scale) -> Draft:
         replace(step, picks=tuple((name, 0 if name in real else m) for name, m in step.picks))
         for step in draft.steps
     ]
-    return replace(
+    unrounded = replace(
         draft,
         species={name: amount for name, amount in draft.species.items() if name not in real},
         params=draft.params | real,
@@ -46,6 +42,11 @@ def with_unrounded_amounts(draft: Draft, scale: Scale) -> Draft:
         odes=draft.odes | dict.fromkeys(real, ZERO),
         steps=steps,
     )
+    return with_unrounded_amounts(unrounded, scale)  # An event may copy these to other species.
+
+
+def _assigned(draft: Draft, name: str) -> list[Expr]:
+    return [v for event in draft.events for target, v in event.assignments if target == name]
 
 
 def _stays_a_count(amount: float, scale: Scale) -> bool:
@@ -57,15 +58,28 @@ def _stays_a_count(amount: float, scale: Scale) -> bool:
 
 
 def _assigns_a_count(draft: Draft, value: Expr, scale: Scale) -> bool:
+    """It is tried with the parameters that it reads as they start, and as each event sets them."""
+    value = _written_out(value, draft.observables)
     if is_constant(draft, value):
         return _stays_a_count(float(evaluate(value, draft.start)), scale)
-    unit = Number(scale.molecules)
-    amounts = {name: over(Symbol(name), unit) for name in symbols(value) if name in draft.species}
-    # What changes and is not a count may have any value.
-    if not amounts.keys() >= set(symbols(value)) - draft.constants:
+    if {*draft.odes, *drawn_names(draft)}.intersection(symbols(value)) & draft.params.keys():
         return False
+    read = [name for name in symbols(value) if name in draft.params]
+    later = [substitute(value, {name: new}) for name in read for new in _assigned(draft, name)]
+    return all(_gives_counts(draft, formula, scale) for formula in [value, *later])
+
+
+def _gives_counts(draft: Draft, value: Expr, scale: Scale) -> bool:
+    value, unit = _written_out(value, draft.observables), Number(scale.molecules)
+    amounts = {name: over(Symbol(name), unit) for name in symbols(value) if name in draft.species}
     probe = Probe({name: draft.start[name] for name in draft.params})
     counts = abs(probe.values(substitute(value, amounts), {}) * scale.molecules)
-    counts = counts[counts < 0.5 / MAX_ROUNDING]
+    counts = counts[counts < 0.5 / MAX_ROUNDING]  # No rounding of a larger one matters.
     is_near = scale.rounds & (abs(counts - counts.round()) <= MAX_ROUNDING * counts)
     return bool((is_count(counts) | is_near).all())
+
+
+def _written_out(value: Expr, observables: Mapping[str, Expr]) -> Expr:
+    while not observables.keys().isdisjoint(symbols(value)):
+        value = substitute(value, observables)
+    return value

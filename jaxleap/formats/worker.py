@@ -19,7 +19,7 @@ from typing import Any
 
 from jaxleap.errors import ModelError
 
-MIN_SECONDS = 30
+MIN_SECONDS, MAX_SECONDS = 30, 600
 SECONDS_PER_CHARACTER = 1e-3
 
 _START = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__}; {__name__}.serve()"
@@ -73,7 +73,8 @@ class _Worker:
     def call(self, function: str, text: str) -> tuple[bool, Any]:
         """Whether the function failed, and its exception or its result."""
         assert self.process.stdin and self.process.stdout
-        seconds, started = MIN_SECONDS + SECONDS_PER_CHARACTER * len(text), time.monotonic()
+        seconds = min(MIN_SECONDS + SECONDS_PER_CHARACTER * len(text), MAX_SECONDS)
+        started = time.monotonic()
         try:
             pickle.dump((function, text, seconds), self.process.stdin)
             self.process.stdin.flush()

@@ -45,15 +45,23 @@ def test_fixed_species_of_a_net_file(load):
     assert rate_of_binding(model) == pytest.approx(5 * 0.6**2)
 
 
-@pytest.mark.parametrize("value", ["0.6", "L / 2", "time"])
+@pytest.mark.parametrize(
+    "value", ["0.6", "L / 2", "time", "p; p = 1; at time > 0.5: p = 0.6", "M; species M = 0.6"]
+)
 def test_what_an_event_assigns_is_not_rounded(load, value):
     model = load(LIGAND + f"L = 1; at time > 1: L = {value}", strict=True)
-    assert "L" in model.params and "round" not in str(model.events[0].set)
+    assert "L" in model.params and "round" not in str(model.events)
 
 
 @pytest.mark.parametrize(
     ("more", "scale", "count"),
-    [("L = 3", None, 3), ("L = 0.6", 10, 6), ("L = 3; at time > 1: L = L + free", None, 3)],
+    [
+        ("L = 3", None, 3),
+        ("L = 3; at time > 1: L = both; both := free + bound", None, 3),
+        ("L = 3; at time > 1: L = p, p = p + 1; p = 1", None, 3),
+        ("L = 0.6", 10, 6),
+        ("L = 3; at time > 1: L = L + free", None, 3),
+    ],
 )
 def test_whole_amount_stays_a_count(load, more, scale, count):
     assert load(LIGAND + more, scale=scale).initial["L"] == count
