@@ -98,8 +98,9 @@ def serve() -> None:
     sys.setrecursionlimit(_RECURSION_LIMIT)
     replies = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # What a library prints is no reply.
-    while sys.stdin.buffer.peek():
-        function, text, seconds = pickle.load(sys.stdin.buffer)
+    requests = os.fdopen(sys.stdin.fileno(), "rb")
+    while requests.peek():
+        function, text, seconds = pickle.load(requests)
         # This timer ends the process even inside native code, and even if the caller has died.
         faulthandler.dump_traceback_later(seconds, exit=True)
         try:
