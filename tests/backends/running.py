@@ -25,7 +25,7 @@ def by_kernel(function, *args):
         like = jax.eval_shape(jax.vmap(function), *rows)
         results = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
         tables = np.zeros(1, np.int32), rows, results
-        kernel = compile_kernel(program, (), tables, lanes=32)
+        kernel = compile_kernel(program, (), tables)
     while tables[0] < len(rows[0]):
         kernel.run((), tables)
     return jax.tree.map(lambda array: np.moveaxis(array, 0, -1), results)

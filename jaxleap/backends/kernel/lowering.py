@@ -15,7 +15,9 @@ from jaxleap.backends.kernel.graph import BOOL, Block, Node, UnsupportedOperatio
 from jaxleap.backends.kernel.indexing import row, with_row
 from jaxleap.backends.kernel.primitives import RULES, Rule
 
-_DTYPES = {np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]}
+_DTYPES = {
+    np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
+}
 
 
 def lower(program: ClosedJaxpr) -> Block:
