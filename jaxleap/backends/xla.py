@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of, vote
 from jaxleap.methods.protocol import Kind
 from jaxleap.numerics.arrays import rows_of, select
-from jaxleap.numerics.jaxprs import rewrite, transformed
+from jaxleap.numerics.jaxprs import equations, rewrite, transformed
 from jaxleap.numerics.rounding import with_sound_arctangents
 from jaxleap.trajectory.loop import LeftOut, Loop, under_way
 from jaxleap.trajectory.problem import Ensemble, Problem, precision_for
@@ -34,6 +34,7 @@ Mask = Bool[Array, " lanes"]
 
 STEPS = 64  # In an iteration.
 _TURN_SECONDS = 0.1  # Between a plain call's returns to the host.
+_GUARDED = ("while", "pure_callback")  # A user's branch with one of these is left as it is.
 
 
 class Batch(NamedTuple):
@@ -177,9 +178,11 @@ def _without_branches(program: ClosedJaxpr) -> ClosedJaxpr:
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     def replacement(equation: JaxprEqn) -> Callable[..., list] | None:
-        is_plain = equation.primitive.name == "cond" and not equation.effects
-        is_plain = is_plain and not equation.params.get("branches_platforms")
-        return partial(all_branches, equation.params["branches"]) if is_plain else None
+        if equation.primitive.name != "cond" or equation.params.get("branches_platforms"):
+            return None
+        branches = equation.params["branches"]
+        is_guard = any(e.effects or e.primitive.name in _GUARDED for e in equations(*branches))
+        return None if is_guard else partial(all_branches, branches)
 
     return rewrite(program, replacement)
 

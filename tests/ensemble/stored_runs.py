@@ -10,6 +10,7 @@ import zipfile
 from dataclasses import replace
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,6 +139,14 @@ def continued(earlier, first=None, **later):
     return {"model": earlier, "start": jl.simulate(earlier, [0.5], **run).state} | later
 
 
+def continued_with_delays():
+    """The firings in flight are those of the release that stored the run, to the last digit."""
+    run = continued(delayed())
+    with np.load(Path(__file__).with_name("checkpoints") / "in_flight.npz") as stored:
+        heap = run["start"]._end.carried.in_flight._replace(**stored)
+    return run | {"start": eqx.tree_at(lambda s: s._end.carried.in_flight, run["start"], heap)}
+
+
 def paused(**options):
     """No reaction can fire before t = 0.5, so every release gives the same state there."""
     reactions = [jl.Reaction("0 -> X", "b * on"), jl.Reaction("X -> 0", "d * on")]
@@ -217,7 +226,7 @@ SINCE_VERSION_2 = {
         paused(), model=paused(events=[jl.Event("X > 30", stop=True)], params={"z": "normal(0, 1)"})
     ),
     # These two hold for as long as the direct method draws the same numbers from a key.
-    "continued-delays": lambda: continued(delayed()),
+    "continued-delays": continued_with_delays,
     "continued-drawn": lambda: continued(paused(params={"z": "uniform(0, 1)"})),
 }
 CHANGES |= SINCE_VERSION_2

@@ -55,7 +55,8 @@ def test_a_function_may_check_its_input_use_complex_numbers_and_divide_as_numpy_
         return jax.numpy.floor(count / 49) * (3 + abs(z * z) * z.imag * 1e-9)
 
     model = jl.Model([jl.Reaction("0 -> X", propensity=propensity)], {"X": 0, "A": 49}, {"d": 49})
-    counts = jl.simulate(model, [2], key=0, n=200, method=jl.Direct())["X"]
+    with pytest.warns(UserWarning, match="so XLA runs this model"):
+        counts = jl.simulate(model, [2], key=0, n=200, method=jl.Direct())["X"]
     assert_follows(counts[:, 0], stats.poisson(6))
 
 

@@ -132,10 +132,12 @@ def test_a_user_s_method_stops_at_every_save_time():
 @pytest.mark.parametrize("saves", [3, SAVES])
 def test_saving_one_column_copies_no_table_inside_the_loop(saves):
     def run(key):
-        return simulate(PLAIN, EVEN[:saves], key=key, n=777, save=["X"], throw=False).xs
+        return simulate(
+            PLAIN, EVEN[:saves], key=key, n=777, save=["X"], throw=False, backend="xla"
+        ).xs
 
     program = jax.jit(run).lower(jax.random.key(0)).compile().as_text()
     in_loops = program[: program.index("ENTRY")].splitlines()
-    on_table = [line for line in in_loops if f"= f64[{777 * saves}]" in line]
-    assert any(" dynamic-update-slice(" in line for line in on_table)
+    on_table = [line for line in in_loops if f"= f64[777,{saves},1]" in line]
+    assert any(" scatter(" in line for line in on_table)
     assert not [line for line in on_table if " copy(" in line]
