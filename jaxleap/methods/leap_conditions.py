@@ -12,9 +12,13 @@ from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.mass_action import mass_action
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.dynamics.triggers import Margin
 from jaxleap.xla.arrays import rows_of, with_entries
 
-_EVENT_MARGIN = 4  # Standard deviations.
+# A leap keeps so many standard deviations from a threshold, and so is almost never refused for one.
+# That matters to the methods that forget a refused leap.
+_MARGIN_SDS = 6
+_NEAR_FIRINGS = 4
 _SINGLE_CHANCE = 0.01  # That a leap holds a firing which should have ended it.
 
 
@@ -76,11 +80,15 @@ def max_tau(now: Now, rates: Rates) -> Scalar:
     tau = reduce(jnp.minimum, now._leap_limits, jnp.minimum(now.span, countable / rates.sum()))
     if (is_single := deferred_of(now._kinetics.network).is_single).any():
         tau = jnp.minimum(tau, _SINGLE_CHANCE / jnp.where(is_single, rates, 0).sum())
-    for gap, _, jumps in now._margins:
-        drift, spread = abs((jumps * rates).sum()), _EVENT_MARGIN**2 * (jumps**2 * rates).sum()
-        root = 2 * gap / (jnp.sqrt(spread) + jnp.sqrt(spread + 4 * drift * gap))
-        tau = jnp.where((spread > 0) & (root**2 < tau), root**2, tau)
-    return tau
+    return reduce(jnp.minimum, (time_to_cross(margin, rates) for margin in now._margins), tau)
+
+
+def time_to_cross(margin: Margin, rates: Rates) -> Scalar:
+    """The time within which the drift and noise of channels at `rates` stay within a margin."""
+    gap, _, jumps = margin
+    drift, spread = abs((jumps * rates).sum()), _MARGIN_SDS**2 * (jumps**2 * rates).sum()
+    root = 2 * gap / (jnp.sqrt(spread) + jnp.sqrt(spread + 4 * drift * gap))
+    return jnp.where((spread > 0) & (gap < jnp.inf), root**2, jnp.inf)
 
 
 def must_fire_singly(now: Now) -> Bool[Array, " reactions"]:
@@ -89,7 +97,7 @@ def must_fire_singly(now: Now) -> Bool[Array, " reactions"]:
     return near_event(now) | is_single if is_single.any() else near_event(now)
 
 
-def near_event(now: Now, firings: int = _EVENT_MARGIN) -> Bool[Array, " reactions"]:
+def near_event(now: Now, firings: int = _NEAR_FIRINGS) -> Bool[Array, " reactions"]:
     """The channels of which so many firings could flip an event's condition."""
     near = jnp.zeros(len(now._kinetics.network.channels), bool)
     for gap, _, jumps in now._margins:

@@ -73,7 +73,9 @@ class Now:
     _stream: Stream
     _steps: Int[Array, ""]  # Taken so far.
     _until_end: Scalar
-    _until_observed: Scalar  # The time until a save or an event is known to read the counts.
+    # The time until a save, an event or a jump in a rate, each of which may read or freeze the
+    # counts, and so needs their true fluctuations.
+    _until_observed: Scalar
     _leap_limits: tuple[Scalar, ...] = ()  # From delays and continuous variables.
     _bounds: RateBounds | None = None
     _latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.

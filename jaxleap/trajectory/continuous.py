@@ -5,6 +5,7 @@ that as they would any function of time, so firings are exact to its tolerance. 
 count that it depends on changes. A leap changes counts gradually, which is made up for afterwards.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -13,28 +14,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxleap.methods.implicit.response import Vector, times
-from jaxleap.methods.now import Step
+from jaxleap.methods.now import Now, Step
 from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.model.expressions.interval import bounds
-from jaxleap.model.expressions.tree import (
-    STEPWISE,
-    Call,
-    evaluate_all,
-    nodes,
-    symbols,
-    uses_time,
-)
+from jaxleap.model.expressions.tree import evaluate_all, symbols
 from jaxleap.model.lowering import COEFFICIENTS
 from jaxleap.model.network import Network
 from jaxleap.trajectory import rosenbrock
 from jaxleap.trajectory.problem import Problem
-from jaxleap.trajectory.rosenbrock import Cubic, Linearised, Slope
+from jaxleap.trajectory.pulses import pulse_error
+from jaxleap.trajectory.rosenbrock import Cubic, Linearised
 from jaxleap.trajectory.state import (
     FlowState,
     Trajectory,
     kinetics_of,
+    now_of,
     resolution_of,
     with_values,
 )
@@ -44,11 +39,9 @@ from jaxleap.xla.arrays import rows_of, select, with_entries
 Values = Float[Array, " values"]
 
 _FIRST_STEP = 1e-3  # Of the run.
-_LONGEST_PAST_JUMPS = 1 / 256  # Of the run, where slopes jump as the variables cross thresholds.
 _SHORTEST = 16  # Resolutions of the clock. Such a step may hold a jump in a slope.
-_UNSEEN = 1e-3  # The share of a variable that a pulse between a step's stages might add.
 # A leap lasts at most this share of a variable's relaxation time, and of the time to the next save.
-# The latter keeps most of the noise in the integral of a count.
+# The latter keeps the approximate response to any one leap a small part of what is saved.
 _RELAXATION_SHARE, _SAVE_SHARE = 0.15, 1 / 8
 
 
@@ -56,7 +49,14 @@ def start(problem: Problem, state: Trajectory) -> Trajectory:
     if not problem.network.odes:
         return state
     values, zero = held_still(problem.network, kinetics_of(problem, state).values), 0 * problem.t0
-    flow = FlowState(problem.t0, _FIRST_STEP * problem.span, zero, zero, jnp.zeros_like(state.x))
+    flow = FlowState(
+        until=problem.t0,
+        step=_FIRST_STEP * problem.span,
+        longest_leap=zero,
+        leap=zero,
+        leap_change=jnp.zeros_like(state.x),
+        leap_firings=jnp.zeros(len(problem.network.channels), zero.dtype),
+    )
     return with_values(problem, state, values)._replace(flow=flow)
 
 
@@ -81,12 +81,15 @@ def after_step(
     values = with_entries(values, _places(network), cubic.at(elapsed, elapsed * per_time))
     after = after._replace(parameters=after.parameters._replace(values=values))
     if leap is not None and network.read_by_odes:
-        gradual = after.x - before.x
+        table, gradual = stoichiometry(network), after.x - before.x
+        firings = jnp.zeros_like(after.flow.leap_firings) if leap.firings is None else leap.firings
         if leap.last_firings is not None:
-            gradual -= stoichiometry(network).net @ leap.last_firings
-        has_moved = (rows_of(gradual, np.array(network.read_by_odes)) != 0).any()
+            gradual -= table.net @ leap.last_firings
+            firings -= leap.last_firings
+        moves = abs(gradual) + table.changes @ firings
+        has_moved = (rows_of(moves, np.array(network.read_by_odes)) > 0).any()
         flow = before.flow and before.flow._replace(
-            leap=jnp.where(has_moved, leap.duration, 0), leap_change=gradual
+            leap=jnp.where(has_moved, leap.duration, 0), leap_change=gradual, leap_firings=firings
         )
         after = after._replace(flow=flow)
     return after_counts(network, before.x, after)
@@ -121,8 +124,7 @@ def integrate(problem: Problem, state: Trajectory) -> Trajectory:
     t, resolution = state.clock.reading, resolution_of(problem, state.clock)
     y, follows_leap = rows_of(kinetics.values, _places(network)), flow.leap > 0
     end = _end_of_step(problem, state, resolution)
-    # At this length, the solver gives the response to a push that grew steadily over the leap.
-    h = jnp.where(follows_leap, flow.leap / (2 * rosenbrock.GAMMA), end - t)
+    h = jnp.where(follows_leap, flow.leap, end - t)
     # The ends are left out, since a jump at either doesn't concern the time between.
     inside = select(end - t > 2 * resolution, (t + resolution, end - resolution), (end, end))
     f = partial(_slope, kinetics, state.x, inside)
@@ -130,8 +132,7 @@ def integrate(problem: Problem, state: Trajectory) -> Trajectory:
     local = rosenbrock.linearise(f, y, h, resolution, negligible)
 
     cubic, error = rosenbrock.attempt(f, y, h, local)
-    if uses_time(*network.odes.values()):
-        error = jnp.maximum(error, _unseen_pulse(f, y, h, local))
+    error = jnp.maximum(error, pulse_error(kinetics, state.x, inside, cubic, h, local))
     is_shortest = flow.step <= _SHORTEST * resolution
     holds_jump = is_shortest & (error < jnp.inf) & (h * local.diagonal.max() < 1e-3)
     accept = (error <= 1) | holds_jump
@@ -144,8 +145,8 @@ def integrate(problem: Problem, state: Trajectory) -> Trajectory:
     values = select(accept, _with_cubic(network, kinetics.values, cubic, t, 1 / h), kinetics.values)
     failed = is_shortest & ~accept & ~follows_leap
     if network.read_by_odes:
-        push = local.slope - _slope(kinetics, state.x - flow.leap_change, inside, y, 0 * t)
-        moved = y + times(local.solver, push)
+        slope_at = partial(_slope, kinetics, inside=inside, y=y, after=0 * t)
+        moved = y + _response_to_leap(now_of(problem, state), flow, slope_at, local)
         moved = jnp.maximum(moved, _cubic_in(network, kinetics.values)[0].floor)
         caught_up = with_entries(kinetics.values, _places(network), moved)
         caught_up = _with_cubic(network, caught_up, Cubic.constant(moved), t, 0 * t)
@@ -155,12 +156,27 @@ def integrate(problem: Problem, state: Trajectory) -> Trajectory:
     return with_values(problem, state, values)._replace(flow=stepped, status=status)
 
 
+def _response_to_leap(
+    now: Now, flow: FlowState, slope_at: Callable[[Counts], Vector], local: Linearised
+) -> Vector:
+    """What the last leap's change in the counts has added to the variables.
+
+    The counts move along a line, and wander about it as the firings' random times take them. The
+    wandering holds a quarter of the variance of their integral. The two solves give the linear
+    response to both: exactly for a slow variable, and to a few per cent of it for a stiff one.
+    """
+    push = local.slope - slope_at(now.x - flow.leap_change)
+    # The mean of N uniform times has a variance of 1 / (12 N).
+    earliness = jnp.sqrt(flow.leap_firings) * (now.uniform(flow.leap_firings.shape) - 0.5)
+    _, wander = jax.jvp(slope_at, (now.x,), (now.change(earliness),))
+    wander = jnp.where(jnp.isfinite(wander), wander, 0)
+    smoothed = times(local.solver, push + wander / rosenbrock.GAMMA)
+    return times(local.solver, push + smoothed / (rosenbrock.GAMMA * flow.leap))
+
+
 def _end_of_step(problem: Problem, state: Trajectory, resolution: Scalar) -> Scalar:
     assert state.flow is not None
-    network, t, step = problem.network, state.clock.reading, state.flow.step
-    calls = (node for node in nodes(*network.odes.values()) if isinstance(node, Call))
-    if not network.odes.keys().isdisjoint(symbols(*(c for c in calls if c.op in STEPWISE))):
-        step = jnp.minimum(step, _LONGEST_PAST_JUMPS * problem.span)
+    t, step = state.clock.reading, state.flow.step
     stop = jnp.minimum(triggers.next_switch(kinetics_of(problem, state), state.x, t), problem.end)
     return jnp.minimum(t + jnp.maximum(step, _SHORTEST * resolution), stop)
 
@@ -172,16 +188,6 @@ def _slope(
     scope = network.named((n for n in symbols(*rates) if n not in network.odes), x, kinetics.values)
     scope |= {name: y[i] for i, name in enumerate(network.odes)}
     return jnp.stack(evaluate_all(rates, scope, jnp.minimum(inside[0] + after, inside[1]), jnp))
-
-
-def _unseen_pulse(f: Slope, y: Vector, h: Scalar, local: Linearised) -> Scalar:
-    """As an error. Stages sample time, and so miss a narrow pulse, but bounds don't."""
-    lower, upper = bounds(partial(f, y), 0 * h, h)
-    seen = jax.vmap(partial(f, y), -1, -1)(h * np.linspace(0, 1, 4, dtype=h.dtype))
-    unseen = jnp.maximum(upper - lower - 8 * (seen.max(axis=1) - seen.min(axis=1)), 0)
-    allowed = _UNSEEN * (abs(y) * (1 + h * abs(local.diagonal)) + h * abs(local.slope))
-    errors = h * unseen / (allowed + local.negligible)
-    return jnp.where(jnp.isnan(errors), 0, jnp.minimum(errors, 1e4)).max()
 
 
 def _longest_leap(problem: Problem, state: Trajectory, local: Linearised) -> Scalar:

@@ -43,6 +43,7 @@ def _rows(*rows: list[float] | np.ndarray) -> Float[np.ndarray, "stages stages"]
 
 
 _STAGE_TIMES = np.array([0, 0.386, 0.21, 0.63, 1, 1, _CHECKED])
+SAMPLED = _STAGE_TIMES[[0, 6, 3, 4]]  # Four of those shares of the step, spread evenly.
 _TIME_WEIGHTS = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0, 0])
 _STATES = _rows(
     [0],
@@ -127,7 +128,7 @@ def linearise(f: Slope, y: Vector, h: Scalar, resolution: Scalar, negligible: Ve
 
 
 def attempt(f: Slope, y: Vector, h: Scalar, local: Linearised) -> Attempt:
-    places, slack = np.arange(len(_STAGE_TIMES), dtype=np.int32), _tolerance(y, y, h, local)
+    places, slack = np.arange(len(_STAGE_TIMES), dtype=np.int32), tolerance(y, y, h, local)
 
     def stage(
         carry: tuple[Array, Array], row: tuple[Array, ...]
@@ -151,15 +152,15 @@ def attempt(f: Slope, y: Vector, h: Scalar, local: Linearised) -> Attempt:
         quadratic=jnp.where(is_steady, 0, bends[0]),
         cubic=jnp.where(is_steady, 0, bends[1]),
     )
-    tolerance = _tolerance(y, cubic.at(h, jnp.ones_like(h)), h, local)
-    errors = jnp.maximum(abs(found[:, -2]), abs(found[:, -1])) / tolerance
+    allowed = tolerance(y, cubic.at(h, jnp.ones_like(h)), h, local)
+    errors = jnp.maximum(abs(found[:, -2]), abs(found[:, -1])) / allowed
     # A rate that reads a variable would be invalid if error alone made that negative.
-    stays_positive = (y >= 0) & (_lowest(cubic, h) > -10 * tolerance)
+    stays_positive = (y >= 0) & (_lowest(cubic, h) > -10 * allowed)
     cubic = cubic._replace(floor=jnp.where(stays_positive, 0, cubic.floor))
     return Attempt(cubic, jnp.where(jnp.isnan(errors), jnp.inf, errors).max())
 
 
-def _tolerance(start: Vector, end: Vector, h: Scalar, local: Linearised) -> Vector:
+def tolerance(start: Vector, end: Vector, h: Scalar, local: Linearised) -> Vector:
     """It allows for the rounding error in a slope, from terms that cancel and from the time."""
     eps = float(np.finfo(start.dtype).eps)
     noise = 100 * eps * times(abs(local.jacobian), abs(start))

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.methods.now import Now
-from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
-from jaxleap.model.dynamics.triggers import events_read_counts, next_switch
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
+from jaxleap.model.dynamics.triggers import next_switch
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory.problem import Problem
 
@@ -72,8 +72,10 @@ class FlowState(NamedTuple):
     until: Scalar  # When those cubics end.
     step: Scalar  # The length of the next ODE step.
     longest_leap: Scalar
-    leap: Scalar  # The length and the gradual change of a leap that they have yet to make up for.
+    # The length, gradual change and firings of a leap that they have yet to make up for.
+    leap: Scalar
     leap_change: Counts
+    leap_firings: Rates
 
 
 class Leaped(NamedTuple):
@@ -192,7 +194,7 @@ def now_of(problem: Problem, state: Trajectory) -> Now:
         for end in (jnp.minimum(state.next_save, problem.end), problem.end)
     )
     until_observed = horizon
-    if clock.time is not None and events_read_counts(problem.network):
+    if clock.time is not None:
         until_observed = jnp.minimum(horizon, next_stop(problem, state) - t)
     stream = Stream(problem.key, state.steps, state.x.dtype)
     limits = tuple(part.longest_leap for part in (state.flow, state.delays) if part is not None)

@@ -6,6 +6,7 @@ which the rates barely change. Every step needs one over which no condition chan
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +28,9 @@ _UNNOTICED_FIRINGS = 1e-4  # A leap may ignore a change of rate that amounts to 
 _WASTED_FIRINGS = 0.5  # Thinning may waste this many in a window, or as many as it keeps.
 _AIM = 0.8  # The next window is this share of the longest that would have done.
 _HALVING = 2 * _AIM
+# Where a condition may change within so many windows, leaps that average fast counts approach the
+# window's end as they would a save time.
+_LOOK_AHEAD = 2.5
 _SHORTEST = 4  # Resolutions of the clock. Within such a window, time is taken to stand still.
 
 
@@ -67,11 +71,17 @@ def open_window(problem: Problem, state: Trajectory, mode: Mode, save: Scalar) -
     usable, excess, limits = _judge_rates(now, inside, horizon, mode)
     if state.events is not None and triggers.has_timed_events(problem.network):
         slack = tolerances(now._kinetics, now.x, now.t, resolution, state.events.held)
-        surely, possibly = bounds(lambda t: conditions(now._kinetics, now.x, t, slack), *inside)
+        holds = partial(conditions, now._kinetics, now.x, slack=slack)
+        surely, possibly = bounds(holds, *inside)
         decided = (surely == possibly).all()
         closing = _closing_of_gaps(now, inside) if mode.kind is Kind.LEAP else 0
         usable &= decided & (closing <= 1)
         excess = jnp.maximum(excess, jnp.maximum(closing, jnp.where(decided, 0, _HALVING)))
+        if mode.fractional:
+            is_near = jnp.not_equal(*bounds(holds, inside[0], now.t + _LOOK_AHEAD * horizon)).any()
+            until_observed = jnp.minimum(now._until_observed, jnp.where(is_near, horizon, jnp.inf))
+            now = replace(now, _until_observed=until_observed)
+            excess = jnp.maximum(excess, jnp.where(is_near, _AIM, 0))
         # A condition such as `t > 5` changes just after the present: step there.
         changed = decided & (surely != state.events.held).any()
         just_after = _end_after(resolution, stop, problem.t0, clock)

@@ -194,3 +194,17 @@ def test_tiny_amounts_keep_their_relative_accuracy():
     np.testing.assert_allclose(
         [sol["a"], sol["b"]], 1e-21 * np.array([[0.1, 0.001], [0.9, 0.999]]), rtol=1e-5
     )
+
+
+@slow
+def test_an_event_sees_the_noise_of_an_integral_that_one_leap_covers():
+    """The integral of a Poisson process of rate r over a unit of time has a variance of r / 3."""
+    model = jl.Model(
+        [jl.Reaction("0 -> B", 1e4)],
+        {"B": 10**7},
+        {"area": 0, "seen": 0},
+        odes={"area": "B - 1e7", "seen": 0},
+        events=[jl.Event("t >= 1", {"seen": "area"})],
+    )
+    sol = jl.simulate(model, [100], key=0, n=8192)
+    assert_promise(sol["seen"], np.array([5000]), np.sqrt([1e4 / 3]))

@@ -6,7 +6,7 @@ from scipy import linalg
 
 import jaxleap as jl
 from tests.methods.running import LEAPING, over, steps
-from tests.support.statistics import assert_share
+from tests.support.statistics import STANDARD_ERRORS, assert_sd, assert_share
 
 slow = pytest.mark.slow
 
@@ -59,3 +59,71 @@ def test_first_passage_follows_the_master_equation(burst, when, level):
     solution = jl.simulate(model, [20], key=0, n=2**14)
     assert_share(solution.stop_time <= 20, chance_of_reaching(level, burst, 20))
     assert steps(solution).mean() < 20000 / burst**0.5
+
+
+@slow
+def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time():
+    """X is Poisson with mean 1,000. Each event adds up its squared deviations, and counts them."""
+    causes = {
+        "t - last >= 200": {"last": "t"},
+        "sin(t / 30) > 0.5": {},
+        "V >= 2": {"V": 1},
+        "Scarce >= 2": {"Scarce": 0},
+        "Many >= 2e7": {"Many": 0},
+    }
+    events = [
+        jl.Event(when, resets | {f"squares{i}": f"squares{i} + (X - 1000)^2", f"n{i}": f"n{i} + 1"})
+        for i, (when, resets) in enumerate(causes.items())
+    ]
+    sums = {f"{name}{i}": 0 for name in ("squares", "n") for i in range(len(causes))}
+    reactions = [
+        jl.Reaction("0 <-> X", ("1e5 * on", "100 * on")),
+        jl.Reaction("0 -> Scarce", 0.01),
+        jl.Reaction("0 -> Many", 1.1e5),
+    ]
+    model = jl.Model(
+        reactions,
+        {"X": 1000},
+        {"last": 0, "V": 1, "on": 1} | sums,
+        odes={"V": "V / 250"} | dict.fromkeys(sums, 0),
+        events=[*events, jl.Event("t >= 1010", {"on": 0})],
+    )
+    solution = jl.simulate(model, [1020], key=0, n=4096, method=jl.ImplicitLeap())
+    for i, when in enumerate(causes):
+        samples = solution[f"n{i}"].sum()
+        variance = solution[f"squares{i}"].sum() / samples
+        assert abs(variance / 1000 - 1) < 0.01 + STANDARD_ERRORS * np.sqrt(2 / samples), when
+    assert_sd(solution["X"], np.sqrt(1000))  # The last event froze it.
+    assert steps(solution).mean() < 5000
+
+
+def test_a_rate_of_change_sees_every_brief_crossing_by_a_variable():
+    odes = {
+        "V": "1",
+        "twin": "1",
+        "band": "1 + sin(V / 100) + 1e4 * (abs(V - 333.3) < 1e-3)",
+        "peak": "exp(-((V - 666.6) / 0.01)^2)",
+        "never": "V > twin",
+    }
+    model = jl.Model([], {}, dict.fromkeys(odes, 0) | {"twin": 1e-3}, odes=odes)
+    solution = jl.simulate(model, [1000], key=0, method=jl.Direct(), max_steps=5000)
+    assert solution["band"] == pytest.approx(1000 + 100 * (1 - np.cos(10)) + 20, rel=1e-5)
+    assert solution["peak"] == pytest.approx(0.01 * np.sqrt(np.pi), rel=1e-5)
+    assert solution["never"] == 0
+
+
+@over(LEAPING[:2], slow=(jl.PostLeap,))
+def test_narrow_conditions_fire_on_variables_that_counts_drive(method):
+    """Only the change in X moves y and z, so all their growth starts as a leap's correction."""
+    conditions = ["y == 1000", "abs(y - 20000) < 1e-3", "abs(z - 3000) < 1e-3"]
+    model = counting(
+        conditions,
+        [jl.Reaction("0 -> X", 1e5)],
+        {"X": 10**7},
+        {"y": 0, "z": 0},
+        odes={"y": "X - 1e7", "z": "y"},
+    )
+    solution = jl.simulate(model, [1], key=0, n=256, method=method)
+    for i, when in enumerate(conditions):
+        assert (solution[f"n{i}"] == 1).all(), when
+    assert steps(solution).mean() < 10000

@@ -53,6 +53,11 @@ class Control(NamedTuple):
     def only_looks(self) -> Bool[Array, ""]:
         return (self.scout > 0) & (self.scout < self.tau)
 
+    @property
+    def last_step(self) -> Scalar:
+        """A step this short damps no fluctuation."""
+        return _LAST_STEP / self.relaxation
+
     def longest(self, now: Now) -> Scalar:
         """What the next save time allows."""
         return jnp.minimum(self.towards(now._until_observed), now.horizon)

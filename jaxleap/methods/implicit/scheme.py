@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors
+from jaxleap.methods.implicit.approach import foreseeing_triggers, of_approach
 from jaxleap.methods.implicit.averaging import Averaging, average
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
@@ -119,6 +120,7 @@ class _Judgement(NamedTuple):
 
 def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | float) -> Attempt:
     start, u = _current_counts(now, state), _Uniforms.drawn(now, state)
+    now, paths = foreseeing_triggers(now, state.control, paths, u.paths, ~state.has_lead)
     system, state = _split(now, state._replace(counts=start), u.rounding)
     plan = _plan(system, state)
     draw = _draw(now, system, plan, paths, u.paths)
@@ -250,6 +252,7 @@ def _judge(
         errors.of_oscillation(phase),
         errors.of_growth(leap),
         errors.of_thresholds(leap),
+        of_approach(now, state.control, tau, plan.end),
     ]
     error = jnp.where(jnp.isnan(jnp.stack(found)), jnp.inf, jnp.stack(found)).max()
     reach = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()

@@ -43,18 +43,6 @@ def has_scheduled_events(network: Network) -> bool:
     return any(event.delay or event.every for event in network.events)
 
 
-def events_read_counts(network: Network) -> bool:
-    """Whether any event makes more of a count than to add to it."""
-
-    def read(name: str, value: Expr) -> list[Expr]:
-        terms = value.args if isinstance(value, Call) and value.op == "add" else (value,)
-        return [term for term in terms if term != Symbol(name)]
-
-    parts = [e for r in network.events for pair in r.assignments for e in (r.when, *read(*pair))]
-    parts += [event.delay for event in network.events if event.delay]
-    return any(map(network.species_in, parts)) or any(event.stop for event in network.events)
-
-
 def next_switch(kinetics: Kinetics, x: Counts, t: Scalar) -> Scalar:
     """The first time after `t` at which a rate or a condition is known to jump."""
     first = jnp.full_like(t, jnp.inf)
