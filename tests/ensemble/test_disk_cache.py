@@ -33,6 +33,7 @@ def compiles(monkeypatch):
     return run
 
 
+@pytest.mark.newest
 def test_a_stored_program_gives_the_same_unless_it_is_damaged_or_unsafe(own_cache, compiles):
     tiers, expected = compiles()
     (path,) = own_cache.iterdir()

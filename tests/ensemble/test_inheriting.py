@@ -47,6 +47,7 @@ def assert_now(sol, **expected):
         np.testing.assert_allclose(now(sol, name), value, rtol=1e-6, err_msg=name)
 
 
+@pytest.mark.newest
 def test_a_new_override_reaches_what_is_derived_and_each_cell_keeps_its_draws():
     first = go(None)
     second = go(first, km=50)
@@ -91,6 +92,7 @@ def test_a_changed_model_keeps_the_old_draws_and_makes_new_ones_afresh():
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_under_a_32_bit_scan_that_overrides_other_names_than_the_first_run():
     first = go(None, other=0.1, dose=0.3)
 

@@ -35,6 +35,7 @@ def unpack(version, name, folder):
     return folder / name, entries
 
 
+@pytest.mark.newest
 @pytest.mark.parametrize(("version", "name"), FINISHED)
 def test_a_finished_run_gives_its_stored_totals(tmp_path, version, name):
     path, entries = unpack(version, name, tmp_path)

@@ -4,11 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.stats import norm
 
 from jaxleap.errors import ModelError
 from jaxleap.model.expressions.draws import is_draw
 from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.operations import OPERATIONS
+
+pytestmark = pytest.mark.newest  # A new JAX brings new primitives.
 
 KNOTS = np.array([-3.0, -1.0, 0.5, 0.501, 0.502, 4.0])
 HEIGHTS = np.array([1.0, -2.0, 0.0, 50.0, 0.0, 3.0])
@@ -89,6 +92,15 @@ GENERAL = {
     "remainders": lambda t: [t % 2, t % -1.5, jnp.fmod(t, 2), 7 % t, jnp.fmod(7, t), 7 // t],
     "activations": lambda t: [
         f(t) for f in (jax.nn.sigmoid, jax.nn.relu, jax.nn.softplus, jax.nn.gelu, jax.nn.elu)
+    ],
+    "special": lambda t: [
+        jnp.polyval(HEIGHTS, t),
+        jnp.polyval(HEIGHTS * t, t),
+        jnp.sinc(t),
+        jnp.log2(t),
+        norm.cdf(t),
+        norm.logcdf(t),
+        norm.ppf(0.5 + t / 13),
     ],
     "interp": lambda t: [
         jnp.interp(t, KNOTS, HEIGHTS),

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 from jaxtyping import Array, Float, PyTree
 
 from jaxleap.errors import ModelError
@@ -111,6 +111,8 @@ def _rule(operation: Operation, apply: Apply, operands: list[Interval]) -> Inter
         return rules.RULES[name](apply, *operands)
     if name in rules.BOOLEAN_RULES and operands[0].lower.dtype == bool:
         return rules.BOOLEAN_RULES[name](apply, *operands)
+    if name == "and" and _clears_low_bits(operation.equation.invars[1]):
+        return rules.increasing(apply, *operands)
     if name in ("mul", "dot_general") and operands[0].lower.dtype != bool:
         # Both can ask for a wider result than their operands.
         dtype = _dtype(operation)
@@ -125,6 +127,14 @@ def _rule(operation: Operation, apply: Apply, operands: list[Interval]) -> Inter
     if name == "reduce_prod":
         return rules.product_over(operands[0], params["axes"])
     return _indexing(operation, apply, operands)
+
+
+def _clears_low_bits(mask: object) -> bool:
+    """Whether an `and` with this mask only rounds an integer down."""
+    if not isinstance(mask, Literal) or np.ndim(mask.val):
+        return False
+    low_bits = ~int(mask.val)
+    return low_bits >= 0 and not low_bits & (low_bits + 1)
 
 
 def _indexing(operation: Operation, apply: Apply, operands: list[Interval]) -> Interval:
@@ -221,4 +231,6 @@ _LIBRARY_RULES: dict[str, rules.Rule] = {
     "remainder": rules.floored_remainder,
     "trunc": rules.increasing,
     "softplus": rules.increasing,
+    "ndtr": rules.increasing,
+    "log_ndtr": rules.increasing,
 }

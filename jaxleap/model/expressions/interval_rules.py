@@ -139,6 +139,14 @@ def multiply(x: Interval, y: Interval) -> Interval:
     return result.or_nan((x.holds_zero & y.unbounded) | (y.holds_zero & x.unbounded))
 
 
+def _polynomial(_: Apply, x: Interval, *coefficients: Interval) -> Interval:
+    """By Horner's rule. The constant term is the first."""
+    result = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        result = settle(increasing(jnp.add, multiply(result, x), coefficient))
+    return result
+
+
 def divide(apply: Apply, x: Interval, y: Interval) -> Interval:
     result = corners(apply, x, y)
     if not is_float(x.lower):
@@ -283,6 +291,14 @@ def convert(apply: Apply, x: Interval) -> Interval:
     return unknown_where(wrapped & (x.lower < x.upper), result)
 
 
+def _reinterpret(apply: Apply, x: Interval) -> Interval:
+    """From zero up, floats are in the same order as their bits. JAX's special functions use those
+    bits to cut a float short."""
+    result = increasing(apply, x)
+    bits = result if is_float(x.lower) else x
+    return unknown_where((bits.lower < 0) | (bits.lower > bits.upper) | x.maybe_nan, result)
+
+
 def guard_overflow(result: Interval, in_floats: Interval) -> Interval:
     """Integers wrap round, so give up on a result that is anywhere near their limits."""
     least, most = (limit / 2 for limit in _integer_limits(result.lower.dtype))
@@ -374,6 +390,7 @@ RULES: dict[str, Rule] = {
     "div": divide,
     "rem": _truncated_remainder,
     "pow": _power,
+    "polynomial": _polynomial,
     **_each("lt le", _less),
     **_each("gt ge", _greater),
     "eq": lambda _, x, y: _equal(x, y),
@@ -381,6 +398,7 @@ RULES: dict[str, Rule] = {
     "is_finite": _is_finite,
     "select_n": lambda _, *operands: select(*operands),
     "convert_element_type": convert,
+    "bitcast_convert_type": _reinterpret,
     **_each("reshape squeeze broadcast_in_dim transpose rev slice pad tile", rearrange),
     **_each("concatenate stack split unstack", rearrange),
     **_each("reduce_sum reduce_max reduce_min cumsum cummax cummin", rearrange),
