@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -310,8 +310,10 @@ def describe(method: Method) -> str:
 
 def _first_values(model: Model, given: Mapping[str, Array], t0: ArrayLike) -> dict[str, Array]:
     network = model._written
-    values = checked(network, with_definitions(network, model._given | given, t0), model._rates)
-    return values if network.species else values | {NO_SPECIES: np.zeros(())}
+    values = checked(
+        network, with_definitions(network, {**model._given, **given}, t0), model._rates
+    )
+    return values if network.species else values | {NO_SPECIES: cast(Array, np.zeros(()))}
 
 
 def _later_values(
