@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import leap_conditions
@@ -100,7 +101,12 @@ class AutoLeap(PathMethod):
         limit = jnp.where(possible, jnp.minimum(plan.tau, now.horizon), 0)
 
         u = now.uniform(now.rates.shape)  # Each channel uses it for one firing or to leap.
-        tau, criticals = _first_critical_firing(now, paths, plan, limit, u, has_slots)
+        none = jnp.zeros_like(u)
+        tau, criticals = lax.cond(
+            plan.critical.any(),
+            partial(_first_critical_firing, now, now.rates, paths, plan, limit, u, has_slots),
+            lambda: (limit, Point(none, none, none > 0)),
+        )
         leaped = ~plan.critical & has_slots
         half = paths.reveal(jnp.where(leaped, now.rates * tau / 2, 0), u)
         midway = now.change(half.firings)
@@ -234,17 +240,17 @@ def _cost_beside_exact(network: Network) -> float:
 
 
 def _first_critical_firing(
-    now: Now, paths: StoredPaths, plan: Plan, limit: Scalar, u: Rates, has_slots: Mask
+    now: Now, rates: Rates, paths: StoredPaths, plan: Plan, limit: Scalar, u: Rates, has_slots: Mask
 ) -> tuple[Scalar, Point]:
     """When the leap ends, and what that reveals of the critical reactions.
 
     Their rates follow the drift of the other species linearly, which keeps second order.
     """
     predicted = now.propensities(jnp.maximum(now.x + plan.drift * limit, 0), limit)
-    rise = jnp.where(jnp.isfinite(predicted) & has_slots, predicted - now.rates, 0)
+    rise = jnp.where(jnp.isfinite(predicted) & has_slots, predicted - rates, 0)
     firing = paths.next_firing(u)
     # In units of `limit`, the internal time at s is start * s + bend * s^2 / 2.
-    start, bend, needed = now.rates * limit, rise * limit, firing.internal_time
+    start, bend, needed = rates * limit, rise * limit, firing.internal_time
     wait = 2 * needed / (start + jnp.sqrt(start**2 + 2 * bend * needed))
     first = race(jnp.where(plan.critical, wait, jnp.inf), jnp.ones_like(limit))
     s = first.duration

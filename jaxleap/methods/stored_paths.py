@@ -1,5 +1,6 @@
 """What rejected leaps have revealed of each reaction's Poisson process: the paper's S_k."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Rates
-from jaxleap.numerics.arrays import select
+from jaxleap.numerics.arrays import when
 from jaxleap.numerics.functions import log, one_minus_exp
 from jaxleap.random.counts import poisson_or_binomial
 
@@ -22,6 +23,15 @@ class Point(NamedTuple):
     internal_time: Rates
     firings: Rates
     is_new: Mask  # The stored points don't already imply it.
+
+
+class _Bracket(NamedTuple):
+    """The known points on either side of a time. With none after it, the end is infinite."""
+
+    start: Rates
+    fired: Rates
+    end: Rates
+    fired_by_end: Rates
 
 
 class NextFiring(NamedTuple):
@@ -46,6 +56,11 @@ class StoredPaths(NamedTuple):
     def only_if(self, condition: Bool[Array, ""]) -> "StoredPaths":
         return StoredPaths(*(jnp.where(condition, part, jnp.zeros_like(part)) for part in self))
 
+    @property
+    def has_future(self) -> Bool[Array, ""]:
+        """Whether any point is stored. Most leaps are accepted, and so find none."""
+        return ~(self.internal_time <= 0).all()
+
     def free_slots(self) -> Rates:
         return (self.internal_time <= 0).astype(self.firings.dtype).sum(axis=0)
 
@@ -59,19 +74,25 @@ class StoredPaths(NamedTuple):
 
         Beyond the last point they are Poisson; between two, binomial (the paper's Theorem 3.1).
         """
-        start, fired = (0, 0) if after is None else after[:2]
-        end = fired_by_end = jnp.full_like(ahead, jnp.inf)
-        for time, firings in zip(self.internal_time, self.firings, strict=True):
-            before = time <= ahead
-            start = jnp.where(before & (time > start), time, start)
-            fired = jnp.where(before & (firings > fired), firings, fired)
-            end = jnp.where(~before & (time < end), time, end)
-            fired_by_end = jnp.where(~before & (firings < fired_by_end), firings, fired_by_end)
+        zero, never = jnp.zeros_like(ahead), jnp.full_like(ahead, jnp.inf)
+        bracket = _Bracket(*((zero, zero) if after is None else after[:2]), never, never)
+        start, fired, end, fired_by_end = when(
+            self.has_future, partial(self._narrowed, ahead), bracket
+        )
         bridged = end < jnp.inf
         unplaced = jnp.where(bridged & ~(self.pinned & (fired == 0)), fired_by_end - fired, 0)
         gap = ahead - start
         drawn = poisson_or_binomial(u, bridged, gap, unplaced, gap / (end - start))
         return Point(ahead, fired + drawn, (gap > 0) & (~bridged | (unplaced > 0)))
+
+    def _narrowed(self, ahead: Rates, known: _Bracket) -> _Bracket:
+        before, times, firings = self.internal_time <= ahead, self.internal_time, self.firings
+        return _Bracket(
+            start=jnp.maximum(known.start, jnp.where(before, times, 0).max(axis=0)),
+            fired=jnp.maximum(known.fired, jnp.where(before, firings, 0).max(axis=0)),
+            end=jnp.where(before, jnp.inf, times).min(axis=0),
+            fired_by_end=jnp.where(before, jnp.inf, firings).min(axis=0),
+        )
 
     def next_firing(self, u: Rates) -> NextFiring:
         """Each process's next firing, given the stored points (the paper's Lemma 3.3)."""
@@ -91,13 +112,18 @@ class StoredPaths(NamedTuple):
         pins: Mask | None = None,
     ) -> "StoredPaths":
         """Moved on to `end` if the leap is accepted, or else with what it revealed."""
-        kept = self.record(end, midway)
-        kept = kept if pins is None else kept._replace(pinned=self.pinned | pins)
-        return select(accept, self.advance(end.internal_time, end.firings), kept)
+
+        def moved_on(paths: StoredPaths) -> StoredPaths:
+            return paths.advance(end.internal_time, end.firings)
+
+        def with_points(paths: StoredPaths) -> StoredPaths:
+            kept = paths.record(end, midway)
+            return kept if pins is None else kept._replace(pinned=paths.pinned | pins)
+
+        return when(~accept, with_points, when(accept & self.has_future, moved_on, self))
 
     def advance(self, internal_time: Rates, firings: Rates) -> "StoredPaths":
         """The paths as seen from a later point. Slots behind it are freed."""
-        # The new counts don't read the times, which lets XLA update both arrays in place.
         left = jnp.maximum(self.firings - firings, 0)
         passed = (self.internal_time <= internal_time) & (left == 0)
         least = float(np.finfo(firings.dtype).tiny)

@@ -8,11 +8,12 @@ asymptotic expansion of the quantile (Giles 2016; Giles and Beentjes). The CDF i
 from functools import cache
 from statistics import NormalDist
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleap.numerics.arrays import repeat_while
+from jaxleap.numerics.arrays import repeat_while, when
 from jaxleap.numerics.functions import atanh_ratio, log, one_minus_exp, polynomial
 
 Reals = Float[Array, "*shape"]
@@ -45,11 +46,20 @@ def poisson_or_binomial(
     return jnp.where(mirrored, total - count, count)
 
 
+@jax.jit  # So that it is traced once, however often a step draws.
 def _quantile(u: Reals, mean: Reals, p: Reals) -> Reals:
     """Binomial(mean / p, p) for p up to 1/2. Its limit at p = 0 is Poisson(mean)."""
-    small = _search(u, jnp.minimum(mean, _LARGE_MEAN), p)
-    large = _expand(upper_normal_quantile(u), jnp.maximum(mean, _LARGE_MEAN), p)
-    return jnp.where(mean < _LARGE_MEAN, small, large)
+    is_small, count = mean < _LARGE_MEAN, jnp.zeros_like(u * mean)
+
+    def of_small(_: Reals) -> Reals:
+        return _search(u, jnp.minimum(mean, _LARGE_MEAN), p)
+
+    def of_large(small: Reals) -> Reals:
+        large = _expand(upper_normal_quantile(u), jnp.maximum(mean, _LARGE_MEAN), p)
+        return jnp.where(is_small, small, large)
+
+    count = when((is_small & (mean > 0)).any(), of_small, count)
+    return when(~is_small.all(), of_large, count)
 
 
 _Search = tuple[Reals, Reals, Reals]  # The count so far, its probability, and the tail's excess.
