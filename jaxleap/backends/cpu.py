@@ -110,7 +110,7 @@ def _compile(loop: Loop, lanes: int, left_out: LeftOut, is_large: bool) -> Kerne
     one = Ensemble(shared, jax.tree.map(lambda row: row[None], own), 1)
     with precision_for(loop.dtype, loop.problem.kinetics, is_large):
         return compile_kernel(
-            partial(work, loop, left_out), *_arguments(loop, one, np), lanes=lanes
+            partial(work, loop, left_out, lanes), *_arguments(loop, one, np), lanes=lanes
         )
 
 

@@ -30,10 +30,12 @@ STOP, REPORT, MISSING = range(3)
 # An action is repeated so many times at most, and only while this share of its lanes goes on.
 _REPEATS = {
     Kind.EXACT: (64, 0.75),
-    Kind.LEAP: (1, 0.0),
+    Kind.LEAP: (8, 0.9),
     Kind.DECISION: (1, 0.0),
     Kind.ROUNDING: (1, 0.0),
 }
+_MAX_PARKED = 2**12  # Values in a trajectory's state. Larger ones take too long to exchange.
+_UNSTARTED = -2  # What a parked trajectory wants until there is one.
 
 
 class Inputs(NamedTuple):
@@ -62,41 +64,78 @@ class Lane(NamedTuple):
     state: Trajectory
 
 
-def work(loop: Loop, left_out: LeftOut, inputs: Inputs, tables: Tables) -> None:
+class _Parked(NamedTuple):
+    """A second trajectory in each lane, and the action that it wants."""
+
+    lane: Lane
+    wanted: Count
+
+
+class _Turn(NamedTuple):
+    lane: Lane
+    parked: _Parked | None
+    waited: Float[Array, " actions"]  # The time that lanes have spent waiting for each.
+
+
+def work(loop: Loop, left_out: LeftOut, lanes: int, inputs: Inputs, tables: Tables) -> None:
     """Run trajectories until the queue is empty, the host says stop, or an action is missing."""
-    _Worker(loop, left_out, inputs, tables).run()
+    _Worker(loop, left_out, inputs, tables).run(may_park=lanes > 1)
 
 
 class _Worker:
     def __init__(self, loop: Loop, left_out: LeftOut, inputs: Inputs, tables: Tables) -> None:
         self._loop, self._left_out, self._inputs, self._tables = loop, left_out, inputs, tables
+        self._places = np.arange(len(loop.actions), dtype=np.int32)
+        self._steps = [
+            i
+            for i, action in enumerate(loop.actions)
+            if action.kind in (Kind.EXACT, Kind.LEAP) and i not in left_out
+        ]
 
-    def run(self) -> None:
-        loop, signals = self._loop, self._tables.signals
-        places = np.arange(len(loop.actions), dtype=np.int32)
-        lengths = np.array([_REPEATS[action.kind][0] * action.cost for action in loop.actions])
-
-        def turn(carry: tuple[Lane, Float[Array, " actions"]]) -> tuple[Lane, Array]:
-            lane, waited = carry
-            lane = lax.while_loop(_is_held_up, self._save_or_replace, lane)
-            lax.cond(signals.read(REPORT) != 0, self._report, lambda _: None, lane)
-            wanted = self._wanted(lane)
-            counts = count(wanted == places).astype(np.float32)
-            chosen = vote(counts, waited, lengths)
-            branches = [partial(self._repeat, i, lane) for i in range(len(places))]
-            state, spent = lax.switch(chosen, branches, wanted == chosen)
-            waited = jnp.where(places == chosen, 0, waited + counts * spent.astype(np.float32))
-            return lane._replace(state=state), waited
-
-        def goes_on(carry: tuple[Lane, Array]) -> Truth:
-            return (count(carry[0].is_busy) > 0) & (signals.read(STOP) == 0)
+    def run(self, may_park: bool) -> None:
+        def goes_on(turn: _Turn) -> Truth:
+            has_work = turn.lane.is_busy | (turn.parked is not None and turn.parked.wanted >= 0)
+            return (count(has_work) > 0) & (self._tables.signals.read(STOP) == 0)
 
         # Each lane starts as if it had finished a trajectory, whose number has no row to write.
-        own, state = jax.tree.map(
-            lambda like: np.zeros(like.shape, like.dtype), (under_way(loop.own), loop.state)
+        like = under_way(self._loop.own), self._loop.state
+        own, state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), like)
+        lane = Lane(np.True_, np.int32(-1), own, state._replace(status=np.int32(1)))  # type: ignore[arg-type]
+        is_small = sum(leaf.size for leaf in jax.tree.leaves(like)) <= _MAX_PARKED
+        parks = may_park and is_small and len(self._steps) > 1
+        parked = _Parked(lane, np.int32(_UNSTARTED)) if parks else None  # type: ignore[arg-type]
+        lax.while_loop(goes_on, self._turn, _Turn(lane, parked, jnp.zeros(len(self._places), "f4")))
+
+    def _turn(self, turn: _Turn) -> _Turn:
+        """Deal with saves and endings, and then take the action that wins the vote."""
+        lane, parked, waited = turn
+        lane = lax.while_loop(_is_held_up, self._save_or_replace, lane)
+        lax.cond(self._tables.signals.read(REPORT) != 0, self._report, lambda _: None, lane)
+
+        wanted, places = self._wanted(lane), self._places
+        votes = (wanted == places) | (parked is not None and parked.wanted == places)
+        counts = count(votes).astype(np.float32)
+        lengths = [_REPEATS[action.kind][0] * action.cost for action in self._loop.actions]
+        chosen = vote(counts, waited, np.array(lengths))
+        if parked is not None:
+            (lane, wanted), parked = self._exchanged(chosen, _Parked(lane, wanted), parked)
+
+        branches = [partial(self._repeat, i, lane) for i in range(len(places))]
+        state, spent = lax.switch(chosen, branches, wanted == chosen)
+        idle = count(votes & (wanted != chosen)).astype(np.float32)
+        waited = jnp.where(places == chosen, 0, waited + idle * spent.astype(np.float32))
+        return _Turn(lane._replace(state=state), parked, waited)
+
+    def _exchanged(self, chosen: Count, own: _Parked, parked: _Parked) -> tuple[_Parked, _Parked]:
+        """Trajectories pass between exact steps and leaps at different times, as in an epidemic,
+        so half of the lanes would sit out each step. Such a lane parks its trajectory and starts
+        another, and from then on runs whichever of the two wants the chosen action."""
+        steps = np.array(self._steps, np.int32)
+        starts = (
+            (parked.wanted == _UNSTARTED) & (steps == chosen).any() & (steps == own.wanted).any()
         )
-        first = Lane(np.True_, np.int32(-1), own, state._replace(status=np.int32(1)))  # type: ignore[arg-type]
-        lax.while_loop(goes_on, turn, (first, np.zeros(len(places), np.float32)))
+        is_better = (own.wanted != chosen) & ((parked.wanted == chosen) | starts)
+        return when(is_better, lambda both: both[::-1], (own, parked))
 
     def _wanted(self, lane: Lane) -> Count:
         wanted = self._loop.next_action(self._inputs.shared, lane.own, lane.state)
