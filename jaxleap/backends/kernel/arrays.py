@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxleap.backends.kernel import graph
-from jaxleap.backends.kernel.graph import BOOL, I32, Node
+from jaxleap.backends.kernel.graph import BOOL, I32, Node, Window
 
 Shape = tuple[int, ...]
 Operand = Any  # An `Array`, or numbers, which take the type of the `Array` beside them.
@@ -226,24 +226,39 @@ def _view(sources: list[Node], index: np.ndarray) -> Node:
 
 
 def take(source: Array, indices: Array) -> Array:
-    """Elements of the flattened `source`. An index out of range gives the last one."""
+    """Elements of the flattened `source`, at indices that are in range."""
     if not source.size or not indices.size:
         return array(np.zeros(indices.shape), source.dtype)
     if (known := indices.known) is not None:
-        known = np.minimum(known.astype(np.uint32), source.size - 1)
         return rearrange(lambda a: a.ravel()[known], source)
     if source.node.size == 1:
         return Array(source.node, indices.shape)
-    node = graph.pure("take", (source.node, indices.node), indices.node.size, source.dtype)
+    node, (start, window, key) = source.node, _as_window(indices.node)
+    if node.op == "view" and (len(node.args) > 1 or np.diff(node.detail, 2).any()):
+        node = graph.pure("bitcast", (node,), node.size, node.dtype)  # A copy, evenly spaced.
+    node = graph.pure("take", (node, start), indices.node.size, source.dtype, window, key)
     return Array(node, indices.shape)
 
 
 def put(target: Array, indices: Array, values: Array, combine: str | None = None) -> Array:
-    """With `values` at flat `indices`, one after another. An index out of range is skipped."""
+    """With `values` at flat `indices`, one after another. A negative index is skipped."""
+    values = values.broadcast_to(indices.shape)
+    if (known := indices.known) is not None:
+        indices, values = indices[known >= 0], values[known >= 0]
     if not target.size or not indices.size:
         return target
-    args = target.full, indices.full, values.broadcast_to(indices.shape).node
-    return Array(graph.pure("put", args, target.size, target.dtype, combine), target.shape)
+    start, window, key = _as_window(indices.full)
+    args, detail = (target.full, start, values.node), (window, combine)
+    node = graph.pure("put", args, target.size, target.dtype, detail, (key, combine))
+    return Array(node, target.shape)
+
+
+def _as_window(indices: Node) -> tuple[Node, Window | None, bytes | None]:
+    """One index and fixed offsets from it, if the indices are of that form. Also gives a key."""
+    start, offsets = indices.args if indices.op == "add" else (array(0, I32).node, indices)
+    if start.size == 1 < offsets.size and offsets.op == "constant":
+        return start, offsets.detail, offsets.detail.tobytes()
+    return indices, None, None
 
 
 def reduce(op: str, x: Array, axes: Sequence[int]) -> Array:

@@ -187,7 +187,7 @@ class BlockWriter:
     def put(self, node: Node) -> None:
         array, indices, values = node.args
         target = self.writable(array, node, (indices, values))
-        loops.put(self.memory, target, self.places[indices], self.places[values], node.detail)
+        loops.put(self.memory, node, target, self.places[indices], self.places[values])
         self.bind(node, target)
 
     def cond(self, node: Node) -> None:

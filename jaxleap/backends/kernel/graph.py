@@ -8,8 +8,8 @@ Beside the elementwise operations of `instructions.py`, these are all that there
 | constant | | Its values |
 | input | | Its number |
 | view | Sources | For each element, its index in the sources laid end to end |
-| take | Source, indices | |
-| put | Array, indices, values | How a value is combined with the old one, if it is |
+| take | Source, indices | `Window` or None |
+| put | Array, indices, values | `Window` or None, and how to combine a value with the old one |
 | reduce, accumulate | Array | The operation, its identity, and the length of a row |
 | cond | A flag for each branch | `Control` |
 | loop | Whether to start, whether to go on | `Control` |
@@ -27,6 +27,9 @@ from typing import Any
 import numpy as np
 
 BOOL, I32, I64, U32, U64, F32, F64 = map(np.dtype, ("?", "i4", "i8", "u4", "u8", "f4", "f8"))
+
+# The offsets of a slice's elements. Its take or put then has one index, where the slice starts.
+Window = np.ndarray
 
 
 class UnsupportedOperation(Exception):

@@ -77,8 +77,9 @@ def _windows(
     batched_axes: dict[int, int],
     window_axes: Sequence[int],
     window_shape: Shape,
-) -> tuple[Array, Array]:
-    """For each element of a gather or a scatter: its flat index, and whether its window fits."""
+) -> tuple[Array, np.ndarray, Array]:
+    """For each element of a gather or a scatter: the flat index of its window's start, its offset
+    from there, and whether the window fits. The three broadcast together."""
     batch = indices.shape[:-1]
     starts = {axis: indices[..., i] for i, axis in enumerate(indexed_axes)}
     first, inside = _first_index(shape, starts, sizes)
@@ -89,7 +90,7 @@ def _windows(
     of_batch = [1 if axis in window_axes else next(outer) for axis in range(rank)]
     of_window = [next(inner) if axis in window_axes else 1 for axis in range(rank)]
     first, inside = (a.broadcast_to(batch).reshape(of_batch) for a in (first, inside))
-    return first + _offsets(shape, sizes).reshape(of_window), inside
+    return first, _offsets(shape, sizes).reshape(of_window), inside
 
 
 def gather(
@@ -100,12 +101,11 @@ def gather(
     dropped = (*n.collapsed_slice_dims, *batched)
     kept = tuple(size for axis, size in enumerate(slice_sizes) if axis not in dropped)
     sizes = tuple(1 if axis in dropped else size for axis, size in enumerate(slice_sizes))
-    flat, inside = _windows(
+    first, offsets, inside = _windows(
         x.shape, indices, sizes, n.start_index_map, batched, n.offset_dims, kept
     )
-    if p["mode"] == GatherScatterMode.FILL_OR_DROP:
-        return where(inside, take(x, flat), p["fill_value"])
-    return take(x, flat)
+    found, fills = take(x, first + offsets), p["mode"] == GatherScatterMode.FILL_OR_DROP
+    return where(inside, found, p["fill_value"]) if fills else found
 
 
 def scatter(
@@ -124,11 +124,12 @@ def scatter(
     kept = tuple(updates.shape[axis] for axis in n.update_window_dims)
     dropped, lengths = (*n.inserted_window_dims, *batched), iter(kept)
     sizes = tuple(1 if axis in dropped else next(lengths) for axis in range(len(x.shape)))
-    flat, inside = _windows(
+    first, offsets, inside = _windows(
         x.shape, indices, sizes, n.scatter_dims_to_operand_dims, batched, n.update_window_dims, kept
     )
     if p["mode"] != GatherScatterMode.CLIP:
-        flat = where(inside, flat, -1)
+        first = where(inside, first, np.iinfo(I32).min)
+    flat = first + offsets
     return _update(x, flat, updates) if combine is None else put(x, flat, updates, combine)
 
 

@@ -70,8 +70,8 @@ def literal(value: Any, dtype: np.dtype = I64) -> Value:
 class Code:
     """A module for vectors of `width` lanes. Equal instructions of a basic block are made once."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, max_unrolled: int = 0) -> None:
+        self.width, self.max_unrolled = width, max_unrolled
         self.lines: list[str | Optional] = []
         self.functions: list[tuple[str, list[str | Optional]]] = []
         self.subroutines: dict[str, str] = {}
@@ -110,6 +110,19 @@ class Code:
         first = self.pure(f"insertelement {t} poison, {self.typed(x)}, i32 0")
         lanes = f"<{self.width} x i32> zeroinitializer"
         return Value(self.pure(f"shufflevector {t} {first}, {t} poison, {lanes}"), x.dtype, True)
+
+    def lanes(self, x: Value) -> list[Value]:
+        """Each lane's number, or the one that they share."""
+        if not x.varies:
+            return [x]
+        parts = (self.pure(f"extractelement {self.typed(x)}, i32 {i}") for i in range(self.width))
+        return [Value(part, x.dtype) for part in parts]
+
+    def vector(self, lanes: Sequence[Value]) -> Value:
+        text, t = "poison", self.type(lanes[0].dtype, True)
+        for i, x in enumerate(lanes):
+            text = self.pure(f"insertelement {t} {text}, {self.typed(x)}, i32 {i}")
+        return Value(text, lanes[0].dtype, True)
 
     def compute(self, node: Node, operands: Sequence[Value]) -> Value:
         if node.op == "convert":

@@ -20,6 +20,7 @@ from jaxleap.backends.kernel.memory import ALIGNMENT, Memory
 from jaxleap.backends.kernel.schedule import EFFECTS, schedule
 from jaxleap.backends.lanes import Table
 
+_UNROLLING = 200_000
 _JOB_WORDS = 6  # A %Job of handler.ll, without its buffers.
 _Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)  # Its calls release the GIL.
 
@@ -140,7 +141,10 @@ def compile_kernel(
     traced = jax.make_jaxpr(lambda x: program(x, jax.tree.unflatten(structure, handles)))(likes)
 
     block = lower(traced)
-    plans, memory = schedule(block, is_vector=lanes > 1), Memory(Code(lanes))
+    plans = schedule(block, is_vector=lanes > 1)
+    # Writing loops out makes them faster, which a short program can afford.
+    length = sum(len(block.nodes) for block in plans)
+    memory = Memory(Code(lanes, max_unrolled=max(16, min(256, _UNROLLING // max(length, 1)))))
     BlockWriter(memory, plans, block, {}, []).write()
     machine_code = machine.assemble(entry.module(memory, processor), processor)
 

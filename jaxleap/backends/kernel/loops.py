@@ -9,8 +9,7 @@ from jaxleap.backends.kernel.instructions import Code, Value, literal
 from jaxleap.backends.kernel.memory import FIRST, Memory, Place, Position, stored_as
 from jaxleap.backends.kernel.schedule import Group
 
-# A loop is written out if that takes no more operations than these.
-_MAX_UNROLLED_VECTORS, _MAX_UNROLLED_SCALARS = 16, 128
+_SELDOM = 2**30  # As a loop's work, this keeps it rolled. Tables are not used at every step.
 
 
 def _each(
@@ -21,14 +20,15 @@ def _each(
     first: Sequence[Value] = (),
 ) -> Sequence[Value]:
     """`turn(i, *values)`, which takes `work` operations, for each `i` below `times`."""
-    most = _MAX_UNROLLED_VECTORS if code.width > 1 else _MAX_UNROLLED_SCALARS
-    if times == 1 or times * work <= most:
+    if times == 1 or times * work <= code.max_unrolled:
         for i in range(times):
             first = turn(i, *first) or ()
         return first
 
     def counted(i: Value, *values: Value) -> list[Value]:
         following, after = turn(i, *values) or (), code.apply("add", i, literal(1))
+        # This hides the counter from LLVM's loop passes, which take a sixth of its time.
+        after = code.apply("xor", after, literal(0))
         return [code.apply("ne", after, literal(times)), after, *following]
 
     return code.repeat([literal(0), *first], counted)[1:]
@@ -43,8 +43,14 @@ def run_group(
 ) -> None:
     """A result may overwrite a source, so each is stored once its element's loads are done."""
     code, length, work = memory.code, group.row_length or group.size, len(group.nodes)
+    work += sum(code.width for node in group.nodes if node.op == "take" and node.args[1].varies)
     totalled = [node for node in group.nodes if node.op in ("reduce", "accumulate")]
     overwritten = {storage for place in sources.values() for storage in place.storages}
+    cursors = {
+        node: memory.seek(sources[node.args[0]], memory.load(sources[node.args[1]]), node.detail)
+        for node in group.nodes
+        if node.op == "take" and node.detail is not None
+    }
 
     def element(position: Position, totals: dict[Node, Value]) -> list[Value]:
         values: dict[Node, Value] = {}
@@ -57,7 +63,9 @@ def run_group(
 
         for node in group.nodes:
             if node.op == "take":
-                value = memory.take(sources[node.args[0]], value_of(node.args[1]))
+                source, index = node.args
+                cursor = cursors.get(node) or memory.seek(sources[source], value_of(index), None)
+                value = memory.take(cursor, position)
             elif node in totals:
                 value = totals[node] = code.apply(
                     node.detail[0], value_of(node.args[0]), totals[node]
@@ -101,11 +109,16 @@ def copy(memory: Memory, pairs: Sequence[tuple[Place, Place]]) -> None:
         _elements(memory.code, size, 2 * len(alike), element)
 
 
-def put(memory: Memory, target: Place, indices: Place, values: Place, combine: str | None) -> None:
-    def element(position: Position) -> None:
-        memory.put(target, memory.load(indices, position), memory.load(values, position), combine)
+def put(memory: Memory, node: Node, target: Place, indices: Place, values: Place) -> None:
+    window, combine = node.detail
+    whole = None if window is None else memory.seek(target, memory.load(indices), window)
 
-    _elements(memory.code, indices.size, 16, element)
+    def element(position: Position) -> None:
+        cursor = whole or memory.seek(target, memory.load(indices, position), None)
+        memory.put(cursor, position, memory.load(values, position), combine)
+
+    size = indices.size if window is None else len(window)
+    _elements(memory.code, size, 8 * memory.code.width if indices.varies else 8, element)
 
 
 def lane_count(memory: Memory, node: Node, result: Place, flags: Place) -> None:
@@ -199,7 +212,7 @@ def table_read(memory: Memory, node: Node, result: Place, index: Place) -> None:
             else:
                 memory.store(result, position, value)
 
-        _elements(code, result.size, 64, element)
+        _elements(code, result.size, _SELDOM, element)
 
     if result.varies:
         _each_lane(memory, literal(1, BOOL), row)
@@ -214,7 +227,7 @@ def table_write(memory: Memory, node: Node, index: Place, values: Place) -> None
             memory.write_lane(pointer, _of_lane(memory, values, position, lane), False)
 
         wanted = _of_lane(memory, index, FIRST, lane)
-        _elements(memory.code, math.prod(node.detail.row_shape), 64, element)
+        _elements(memory.code, math.prod(node.detail.row_shape), _SELDOM, element)
 
     _each_lane(memory, _is_in_table(memory, node, index), row)
 

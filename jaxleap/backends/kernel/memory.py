@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxleap.backends.kernel.graph import BOOL, I32, I64, U32, UnsupportedOperation
+from jaxleap.backends.kernel.graph import BOOL, I32, I64, U32, UnsupportedOperation, Window
 from jaxleap.backends.kernel.instructions import Code, Optional, Value, literal
 
 ALIGNMENT = 64
@@ -56,7 +56,11 @@ class Place:
         if self.values is not None:
             values = self.values[index] if len(self.values) > 1 else self.values
             return Place(len(index), self.dtype, values=values)
-        return self.at(self.addresses[index], self.storages)
+        evenly = self.listed is None
+        addresses = (
+            self.start + self.stride * index.astype(int) if evenly else self.addresses[index]
+        )
+        return self.at(addresses, self.storages)
 
 
 class Position(NamedTuple):
@@ -70,6 +74,14 @@ class Position(NamedTuple):
 FIRST = Position()
 
 
+class Cursor(NamedTuple):
+    """A window that has been moved along its array."""
+
+    pointers: list[str]  # What its addresses count from: for each lane, or one for all.
+    window: Place
+    fits: Value  # Whether the index was in range.
+
+
 def _stride(addresses: np.ndarray) -> int | None:
     if len(addresses) < 2:
         return 0
@@ -79,13 +91,13 @@ def _stride(addresses: np.ndarray) -> int | None:
 
 def stored_as(dtype: np.dtype, varies: bool) -> np.dtype:
     """A vector of flags is kept as the masks that a processor selects by."""
-    return dtype if dtype != BOOL else I32 if varies else _BYTE
+    return dtype if dtype != BOOL else I64 if varies else _BYTE
 
 
 class Memory:
     def __init__(self, code: Code) -> None:
         self.code, self.constants = code, bytearray()
-        self.size = 8 * code.width  # Stores that are dropped go to the arena's first bytes.
+        self.size = 8
         self.mask: Place | None = None  # The active lanes, or None for all.
         self._free: dict[tuple[int, np.dtype, bool], list[int]] = defaultdict(list)
         self._tables: dict[bytes, int] = {}
@@ -134,13 +146,12 @@ class Memory:
         return value
 
     def store(self, place: Place, position: Position, value: Value) -> None:
-        code, (storage, *_), how = self.code, place.storages, "store"
-        if self.mask and self.is_masked(place):
+        code, is_masked = self.code, self.is_masked(place)
+        if self.mask and is_masked:
             value = code.apply("select", self.load(self.mask), value, self.load(place, position))
-            how = "store volatile"  # Or LLVM would make it a masked store, which can be far slower.
         offset, address = self._locate(place, position)
-        line = self._storing(self._pointer("%arena", offset, address), value, place.varies, how)
-        code.lines.append(Optional(storage, line))
+        pointer, raw = self._pointer("%arena", offset, address), self._encoded(value, place.varies)
+        code.lines.append(Optional(place.storages[0], self._storing(pointer, raw, is_masked)))
         if offset is None:
             code.stored[address] = code.spread(value) if place.varies else value
 
@@ -209,75 +220,61 @@ class Memory:
 
     # Elements at indices that are only known while running.
 
-    def take(self, source: Place, index: Value) -> Value:
-        base = "%arena"
-        if source.values is not None:
-            base, source = "%constants", self._table(source.values)
-        index = self.code.apply("min", index._replace(dtype=U32), literal(source.size - 1, U32))
-        if source.listed is None:
-            offset = self._offset(source, index)
-        else:
-            offset = self.take(Place(source.size, I32, values=source.listed.astype(I32)), index)
-        return self._gather(base, offset, source)
+    def seek(self, array: Place, index: Value, window: Window | None) -> Cursor:
+        """The element, or the window, that starts at `index` once that is moved into range."""
+        code, base = self.code, "%arena"
+        if array.values is not None:
+            base, array = "%constants", self._table(np.resize(array.values, array.size))
+        window = np.zeros(1, int) if window is None else window
+        assert array.listed is None and 0 <= window.min() <= window.max() < array.size
+        index, last = index._replace(dtype=U32), literal(array.size - 1 - window.max(), U32)
+        offset = code.apply("mul", code.apply("min", index, last), literal(array.stride, I32))
+        part = stored_as(array.dtype, True).itemsize * array.varies
+        pointers = [
+            self._pointer(base, code.convert(own, I64), lane * part)
+            for lane, own in enumerate(code.lanes(offset))
+        ]
+        return Cursor(pointers, array.select(window), code.apply("le", index, last))
 
-    def put(self, target: Place, index: Value, value: Value, combine: str | None) -> None:
-        code, mask = self.code, self.mask if self.is_masked(target) else None
-        index = index._replace(dtype=U32)
-        fits = code.apply("lt", index, literal(target.size, U32))
-        if index.varies and mask:
-            fits, mask = self.active(fits), None
-        offset = code.apply("select", fits, self._offset(target, index), literal(0, U32))
-        if combine or mask:
-            old = self._gather("%arena", offset, target)
-            value = code.apply(combine, old, value) if combine else value
-            value = code.apply("select", self.load(mask), value, old) if mask else value
+    def take(self, cursor: Cursor, position: Position) -> Value:
+        place, at = cursor.window, self._locate(cursor.window, position)
+        if len(cursor.pointers) == 1:
+            return self.read(self._pointer(cursor.pointers[0], *at), place)
+        dtype = stored_as(place.dtype, place.varies)
+        parts = [self._load(self._pointer(own, *at), dtype, False) for own in cursor.pointers]
+        return self._decoded(self.code.vector(parts), place)
+
+    def put(self, cursor: Cursor, position: Position, value: Value, combine: str | None) -> None:
+        """Where nothing is to be put, the old value is stored again."""
+        code, place, old = self.code, cursor.window, self.take(cursor, position)
+        is_put = self.active(cursor.fits) if self.is_masked(place) else cursor.fits
+        value = code.apply(
+            "select", is_put, code.apply(combine, old, value) if combine else value, old
+        )
+        raw, at = self._encoded(value, place.varies), self._locate(place, position)
+        parts = code.lanes(raw) if len(cursor.pointers) > 1 else [raw]
+        for own, part in zip(cursor.pointers, parts, strict=True):
+            code.lines.append(self._storing(self._pointer(own, *at), part, is_blend=raw is part))
         code.stored = {}
-        if not index.varies:
-            code.lines.append(self._storing(self._pointer("%arena", offset), value, target.varies))
-            return
-        raw = self._encoded(value, True)
-        rest = f"{self._pointers('%arena', offset, target)}, i32 1, {self._all_lanes()}"
-        code.lines.append(f"call void @llvm.masked.scatter({code.typed(raw)}, {rest})")
-
-    def _offset(self, place: Place, index: Value) -> Value:
-        scaled = self.code.apply("mul", index, literal(place.stride, U32))
-        return self.code.apply("add", scaled, literal(place.start, U32))
-
-    def _gather(self, base: str, offset: Value, source: Place) -> Value:
-        if not offset.varies:
-            return self.read(self._pointer(base, offset), source)
-        code, dtype = self.code, stored_as(source.dtype, source.varies)
-        t, pointers = code.type(dtype, True), self._pointers(base, offset, source)
-        text = f"call {t} @llvm.masked.gather({pointers}, i32 1, {self._all_lanes()}, {t} poison)"
-        return self._decoded(Value(code.effect(text), dtype, True), source)
-
-    def _pointers(self, base: str, offset: Value, place: Place) -> str:
-        """For each lane, the address of its own part of the element at its `offset`."""
-        code = self.code
-        if place.varies:
-            step = stored_as(place.dtype, True).itemsize
-            own = ", ".join(f"i32 {lane * step}" for lane in range(code.width))
-            offset = code.apply("add", offset, Value(f"<{own}>", offset.dtype, True))
-        return f"<{code.width} x ptr> {self._pointer(base, offset)}"
-
-    def _all_lanes(self) -> str:
-        return self.code.typed(self.code.spread(literal(1, BOOL)))
 
     # Loads and stores through pointers.
 
     def read(self, pointer: str, place: Place, how: str = "load", one_lane: bool = False) -> Value:
         dtype, varies = stored_as(place.dtype, place.varies), place.varies and not one_lane
-        text = f"{how} {self.code.type(dtype, varies)}, ptr {pointer}, align {dtype.itemsize}"
-        return self._decoded(Value(self.code.effect(text), dtype, varies), place)
+        return self._decoded(self._load(pointer, dtype, varies, how), place)
 
     def write_lane(self, pointer: str, value: Value, varies: bool) -> None:
         """One number, in the form that it has in a vector if it `varies`."""
-        if value.dtype == BOOL:
-            value = self.code.cast("sext" if varies else "zext", value, stored_as(BOOL, varies))
-        self.code.lines.append(self._storing(pointer, value, False))
+        raw = self.code.cast("sext" if varies else "zext", value, stored_as(value.dtype, varies))
+        self.code.lines.append(self._storing(pointer, raw))
 
-    def _storing(self, pointer: str, value: Value, varies: bool, how: str = "store") -> str:
-        raw = self._encoded(value, varies)
+    def _load(self, pointer: str, dtype: np.dtype, varies: bool, how: str = "load") -> Value:
+        text = f"{how} {self.code.type(dtype, varies)}, ptr {pointer}, align {dtype.itemsize}"
+        return Value(self.code.effect(text), dtype, varies)
+
+    def _storing(self, pointer: str, raw: Value, is_blend: bool = False) -> str:
+        """LLVM would make a blend into a masked store, which can be far slower, unless volatile."""
+        how = "store volatile" if is_blend and raw.varies else "store"
         return f"{how} {self.code.typed(raw)}, ptr {pointer}, align {raw.dtype.itemsize}"
 
     def _encoded(self, value: Value, varies: bool) -> Value:
