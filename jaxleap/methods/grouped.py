@@ -67,9 +67,11 @@ class Groups:
     ) -> tuple[Int[Array, ""], Scalar, Bool[Array, ""]]:
         """A reaction, the total propensity, and false if the draw fell in a sum's excess."""
         group, total = choose(_factor(now.x, self.hubs, _NONE) * jnp.maximum(sums.linear, 0), u)
-        members = group * self.width + np.arange(self.width, dtype=np.int32)
-        partners = _factor(now.x, rows_of(self.partner, members), rows_of(self.hubs, group))
-        weights = rows_of(self._constants(now), members) * partners
+        partners, constants = (
+            rows_of(of_members.reshape(-1, self.width), group)
+            for of_members in (self.partner, self._constants(now))
+        )
+        weights = constants * _factor(now.x, partners, rows_of(self.hubs, group))
         target = now.uniform() * rows_of(sums.linear, group)
         member, real = locate(weights, target)
         return rows_of(self.reaction, group * self.width + member), total, real

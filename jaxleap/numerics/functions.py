@@ -34,9 +34,9 @@ def one_minus_exp(x: Reals) -> Reals:
 
 
 def polynomial(coefficients: Sequence[ArrayLike], x: Reals) -> Reals:
-    """Horner's rule, lowest power first, unrolled: `jnp.polyval` is a loop."""
-    *lower, next_to_highest, highest = coefficients
-    total = x * highest + next_to_highest
-    for coefficient in reversed(lower):
-        total = total * x + coefficient
-    return total
+    """Lowest power first. Terms are paired off (Estrin's scheme), so few steps wait for others."""
+    terms = list(coefficients)
+    while len(terms) > 2:
+        pairs = [x * high + low for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return x * terms[1] + terms[0]

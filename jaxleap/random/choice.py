@@ -2,13 +2,11 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
-from itertools import count
+from itertools import accumulate, count
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.numerics.arrays import rows_of
@@ -63,31 +61,22 @@ def _search(
     """The index, how far into its weight `aim(total)` lies, and the total."""
     size = len(weights)
     if size <= _MAX_SCAN:
-        total = weights.sum()
-        return *_scan(weights, aim(total)), total
+        return _scan(weights, aim)
     width = _block_width(size)
-    columns = (_column(weights, j, width) for j in range(width))
-    block, left, total = _search(reduce(jnp.add, columns), aim)
-    places = block * width + np.arange(width, dtype=np.int32)
-    row = rows_of(weights, jnp.minimum(places, size - 1))
-    within, left = _scan(jnp.where(places < size, row, 0), left)
+    blocks = jnp.pad(weights, (0, -size % width)).reshape(-1, width)
+    block, left, total = _search(blocks.sum(axis=1), aim)
+    within, left, _ = _scan(rows_of(blocks, block), lambda _: left)
     return block * width + within, left, total
 
 
-def _column(weights: Float[Array, " n"], j: int, width: int) -> Float[Array, " blocks"]:
-    """Entry `j` of each block. The last may be short, and padding it would copy every weight."""
-    size = len(weights)
-    if size % width == 0:
-        return lax.slice(weights, (j,), (size,), (width,))
-    places = np.arange(0, size, width, dtype=np.int32) + j
-    return jnp.where(places < size, rows_of(weights, np.minimum(places, size - 1)), 0)
-
-
-def _scan(weights: Float[Array, " n"], target: Scalar) -> tuple[Int[Array, ""], Scalar]:
-    """The last positive weight that starts at or before `target`, and how far into it that is."""
-    index, left = jnp.zeros_like(target), target
-    for k in range(1, len(weights)):
-        left = left - weights[k - 1]
-        index = jnp.where((left >= 0) & (weights[k] > 0), k, index)
-    before = jnp.where(np.arange(len(weights), dtype=index.dtype) < index, weights, 0).sum()
-    return index.astype(np.int32), jnp.maximum(target - before, 0)
+def _scan(
+    weights: Float[Array, " n"], aim: Callable[[Scalar], Scalar]
+) -> tuple[Int[Array, ""], Scalar, Scalar]:
+    """The same, for a few weights. A target beyond the total finds the last weight that adds to it."""
+    # `cumsum` may add in any order, and so let the sums rise at a weight of 0.
+    sums = jnp.stack(list(accumulate(jnp.unstack(weights))))
+    total = sums[-1]
+    target = aim(total)
+    is_passed = (sums <= target) & (sums < total)
+    index = is_passed.sum(dtype=sums.dtype).astype(np.int32)  # Counting in floats is faster.
+    return index, target - jnp.where(is_passed, sums, 0).max(), total

@@ -66,10 +66,7 @@ class Stoichiometry:
 
     def jump(self, reaction: Int[Array, ""], dtype: np.dtype) -> Jump:
         species, amounts = self.net.transposed.padded_rows()
-        places = reaction * species.shape[1] + np.arange(species.shape[1], dtype=np.int32)
-        return Jump(
-            rows_of(species.ravel(), places), rows_of(amounts.astype(dtype).ravel(), places)
-        )
+        return Jump(rows_of(species, reaction), rows_of(amounts.astype(dtype), reaction))
 
     def _unpack(self, reaction: Int[Array, ""]) -> Int[Array, " species"]:
         """A shift reads the table in vector registers, where a gather goes lane by lane."""
