@@ -5,6 +5,7 @@ narrow. Exact steps use the upper bounds and thin, which is exact. A leap needs 
 which the rates barely change. Every step needs one over which no condition changes.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from jaxleap.methods.now import Flag, Now, RateBounds
 from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.clearance import stays_clear
-from jaxleap.model.dynamics.conditions import conditions, tolerances
+from jaxleap.model.dynamics.conditions import Truths, conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions.interval import bounds
 from jaxleap.numerics.arrays import select, with_entries
@@ -28,8 +29,8 @@ _UNNOTICED_FIRINGS = 1e-4  # A leap may ignore a change of rate that amounts to 
 _WASTED_FIRINGS = 0.5  # Thinning may waste this many in a window, or as many as it keeps.
 _AIM = 0.8  # The next window is this share of the longest that would have done.
 _HALVING = 2 * _AIM
-# Where a condition may change within so many windows, leaps that average fast counts approach the
-# window's end as they would a save time.
+# Where a condition or a rate may change abruptly within so many windows, leaps that average fast
+# counts approach the window's end as they would a save time.
 _LOOK_AHEAD = 2.5
 _SHORTEST = 4  # Resolutions of the clock. Within such a window, time is taken to stand still.
 
@@ -69,23 +70,26 @@ def open_window(problem: Problem, state: Trajectory, mode: Mode, save: Scalar) -
     inside = select(instant, (now.t, now.t), (now.t + resolution, end_time - resolution))
 
     usable, excess, limits = _judge_rates(now, inside, horizon, mode)
+    if mode.kind is Kind.LEAP:
+        closing = _closing_of_gaps(now, inside)
+        usable, excess = usable & (closing <= 1), jnp.maximum(excess, closing)
+    holds = None
     if state.events is not None and triggers.has_timed_events(problem.network):
         slack = tolerances(now._kinetics, now.x, now.t, resolution, state.events.held)
         holds = partial(conditions, now._kinetics, now.x, slack=slack)
         surely, possibly = bounds(holds, *inside)
         decided = (surely == possibly).all()
-        closing = _closing_of_gaps(now, inside) if mode.kind is Kind.LEAP else 0
-        usable &= decided & (closing <= 1)
-        excess = jnp.maximum(excess, jnp.maximum(closing, jnp.where(decided, 0, _HALVING)))
-        if mode.fractional:
-            is_near = jnp.not_equal(*bounds(holds, inside[0], now.t + _LOOK_AHEAD * horizon)).any()
-            until_observed = jnp.minimum(now._until_observed, jnp.where(is_near, horizon, jnp.inf))
-            now = replace(now, _until_observed=until_observed)
-            excess = jnp.maximum(excess, jnp.where(is_near, _AIM, 0))
+        usable, excess = usable & decided, jnp.maximum(excess, jnp.where(decided, 0, _HALVING))
         # A condition such as `t > 5` changes just after the present: step there.
         changed = decided & (surely != state.events.held).any()
         just_after = _end_after(resolution, stop, problem.t0, clock)
         end, end_time = select(changed, just_after, (end, end_time))
+
+    if mode.fractional:
+        is_near = _may_change_abruptly(now, holds, (inside[0], now.t + _LOOK_AHEAD * horizon))
+        until_observed = jnp.minimum(now._until_observed, jnp.where(is_near, horizon, jnp.inf))
+        now = replace(now, _until_observed=until_observed)
+        excess = jnp.maximum(excess, jnp.where(is_near, _AIM, 0))
 
     usable |= instant
     growth = jnp.where(instant, 4, jnp.clip(_AIM / excess, 0.1, 2))
@@ -122,6 +126,18 @@ def _judge_rates(
     allowed = jnp.maximum(mode.rate_tolerance * upper * horizon, _UNNOTICED_FIRINGS)
     excess = jnp.where(bounded, (spread * horizon / allowed).max(), jnp.inf)
     return excess <= 1, excess, None
+
+
+def _may_change_abruptly(now: Now, holds: Callable[[Scalar], Truths] | None, ahead: Times) -> Flag:
+    """Whether a condition may change, or a rate may halve or double."""
+    may_change: Flag = False
+    if holds is not None:
+        may_change |= jnp.not_equal(*bounds(holds, *ahead)).any()
+    if now._kinetics.network.timed:
+        lower, upper = _rate_bounds(now, ahead)
+        is_noticed = (upper - lower) * (ahead[1] - ahead[0]) > 1
+        may_change |= ((upper > 2 * lower) & is_noticed).any()
+    return may_change
 
 
 def _rate_bounds(now: Now, inside: Times) -> RateBounds:

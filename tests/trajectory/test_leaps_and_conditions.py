@@ -6,7 +6,7 @@ from scipy import linalg
 
 import jaxleap as jl
 from tests.methods.running import LEAPING, over, steps
-from tests.support.statistics import STANDARD_ERRORS, assert_sd, assert_share
+from tests.support.statistics import STANDARD_ERRORS, assert_mean, assert_sd, assert_share
 
 slow = pytest.mark.slow
 
@@ -78,12 +78,13 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
     sums = {f"{name}{i}": 0 for name in ("squares", "n") for i in range(len(causes))}
     reactions = [
         jl.Reaction("0 <-> X", ("1e5 * on", "100 * on")),
+        jl.Reaction("0 <-> Gated", ("1e5 * (cos(t / 500) > 0)", "100 * (cos(t / 500) > 0)")),
         jl.Reaction("0 -> Scarce", 0.01),
         jl.Reaction("0 -> Many", 1.1e5),
     ]
     model = jl.Model(
         reactions,
-        {"X": 1000},
+        {"X": 1000, "Gated": 1000},
         {"last": 0, "V": 1, "on": 1} | sums,
         odes={"V": "V / 250"} | dict.fromkeys(sums, 0),
         events=[*events, jl.Event("t >= 1010", {"on": 0})],
@@ -94,6 +95,7 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
         variance = solution[f"squares{i}"].sum() / samples
         assert abs(variance / 1000 - 1) < 0.01 + STANDARD_ERRORS * np.sqrt(2 / samples), when
     assert_sd(solution["X"], np.sqrt(1000))  # The last event froze it.
+    assert_sd(solution["Gated"], np.sqrt(1000), bias=0.3)
     assert steps(solution).mean() < 5000
 
 
@@ -120,10 +122,41 @@ def test_narrow_conditions_fire_on_variables_that_counts_drive(method):
         conditions,
         [jl.Reaction("0 -> X", 1e5)],
         {"X": 10**7},
-        {"y": 0, "z": 0},
-        odes={"y": "X - 1e7", "z": "y"},
+        {"y": 0, "z": 0, "crossings": 0},
+        odes={"y": "X - 1e7", "z": "y", "crossings": "(X - 1e7) * 50 * (abs(y - 9000) < 0.01)"},
     )
     solution = jl.simulate(model, [1], key=0, n=256, method=method)
     for i, when in enumerate(conditions):
         assert (solution[f"n{i}"] == 1).all(), when
+    np.testing.assert_allclose(solution["crossings"], 1, rtol=0.01)
     assert steps(solution).mean() < 10000
+
+
+@slow
+def test_conditions_of_counts_and_time_fire_and_so_do_narrow_bands_in_a_rate():
+    """X passes each band, which is a molecule or more wide, far faster than time moves it."""
+    conditions = [
+        "abs(X - 20000 - 10 * t) < 1",
+        "abs(X * exp(-t / 1e4) - 40000) < 1",
+        "X == level",
+        "Z / (X + 1) > 1e9",  # Never, and not worth a step.
+    ]
+    reactions = [
+        jl.Reaction("0 -> X", 1e5),
+        jl.Reaction("0 -> Z", propensity="1e7 * (abs(X - 80000 - t) < 1)"),
+    ]
+    level = jl.Table([0, 0.2], [90000, 60000])
+    model = counting(conditions, reactions, {"X": 0, "Z": 0}, {"level": level})
+    solution = jl.simulate(model, [1], key=0, n=1024)
+    for i, when in enumerate(conditions[:3]):
+        assert (solution[f"n{i}"] >= 1).all() and solution[f"n{i}"].mean() < 1.01, when
+    assert_mean(solution["Z"], 200)
+    assert not solution["n3"].any() and steps(solution).mean() < 10000
+
+
+@slow
+def test_a_condition_on_a_conserved_sum_leaves_its_fast_terms_to_implicit_leaps():
+    reactions = [jl.Reaction("A <-> B", (1e3, 1e3)), jl.Reaction("B -> 0", 1e-3)]
+    model = counting(["(A + B - 5000)^2 < 1"], reactions, {"A": 5000, "B": 5000})
+    solution = jl.simulate(model, [3600], key=0, n=256)
+    assert (solution["n0"] == 1).all() and steps(solution).mean() < 20000  # Of 2e10 firings.

@@ -5,7 +5,6 @@ parts over which interval bounds show that it can't flip. Either way, the answer
 linear combinations of the counts, which is all that a leap has to respect.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -53,7 +52,10 @@ class _Part(NamedTuple):
     by_count: Counts | None
     by_variable: Variables | None
     size: Scalar
-    least_move: Scalar
+    least_move: Scalar  # By one molecule.
+    # How far it can fall and rise at all, given that no count is negative.
+    most_fall: Scalar
+    most_rise: Scalar
 
 
 @partial(jax.jit, static_argnums=0)  # So that it is traced once, however often a step asks.
@@ -90,7 +92,8 @@ def stays_clear(
     ):
         if threshold.shifted and threshold.has_bounds and uses_time(threshold.gap):
             box = [part.above for part in own]
-            (is_decided,) = _are_decided(network, [threshold], [box], x, values, start, end)
+            parts = [_measured(network, part, x, values, start) for part in threshold.parts]
+            is_decided = _is_decided(network, x, values, start, end, threshold, parts, box)
             is_clear &= is_decided | (jnp.stack(box) == 0).all()
     return is_clear
 
@@ -106,11 +109,17 @@ def through_variables(
         scope = network.named(symbols(*rates), x, values) | dict(zip(network.odes, y, strict=True))
         return jnp.stack(evaluate_all(rates, scope, t, jnp))
 
-    _, pull_back = jax.vjp(slopes, x, rows_of(values, _places(network, list(network.odes))))
+    y = rows_of(values, _places(network, list(network.odes)))
+    _, pull_back = jax.vjp(partial(slopes, y=y), x)
+    jacobian = _finite(jax.jacfwd(slopes, 1)(x, y))
+    is_own = np.eye(len(y), dtype=bool)
+    # A variable adds up a push only for as long as it takes to relax.
+    memory = duration / (1 + duration * jnp.maximum(-jnp.where(is_own, jacobian, 0).sum(axis=0), 0))
     moved = jnp.zeros_like(x)
     for _ in range(max(driven_variables(network).values())):
-        by_count, by_variable = map(_finite, pull_back(duration * weights))
-        moved, weights = moved + by_count, by_variable / 2
+        weights *= memory
+        moved += _finite(pull_back(weights)[0])
+        weights = (weights[:, None] * jnp.where(is_own, 0, jacobian)).sum(axis=0)
     return moved
 
 
@@ -119,16 +128,20 @@ def _measured(network: Network, part: Expr, x: Counts, values: Values, t: Scalar
     value, slopes = jax.value_and_grad(network.value_of, (1, 2))(part, x, values, t, jnp)
     by_count = by_variable = None
     size = least_move = jnp.zeros_like(t)
+    most_fall = most_rise = jnp.full_like(t, jnp.inf)
     if counts := sorted(read.intersection(changing_species(network))):
         by_count = jnp.where(np.isin(network.species, counts), _finite(slopes[0]), 0)
         size += (abs(by_count) * (x + 1)).sum()
         least_move = jnp.where(by_count != 0, abs(by_count), jnp.inf).min()
+        most_fall = jnp.where(by_count < 0, jnp.inf, by_count * x).sum()
+        most_rise = jnp.where(by_count > 0, jnp.inf, -by_count * x).sum()
     if not read.isdisjoint(map(start_name, driven)):
         starts = _places(network, [start_name(name) for name in network.odes])
         by_variable = _finite(rows_of(slopes[1], starts))
         size += abs(by_variable * rows_of(values, starts)).sum()
         least_move = jnp.zeros_like(t)
-    return _Part(value, by_count, by_variable, size, least_move)
+        most_fall = most_rise = jnp.full_like(t, jnp.inf)
+    return _Part(value, by_count, by_variable, size, least_move, most_fall, most_rise)
 
 
 def _clear_boxes(
@@ -148,7 +161,8 @@ def _clear_boxes(
 
     def widen(shares: list[Scalar], factor: Scalar) -> tuple[list[Scalar], None]:
         boxes = boxes_at([share * factor for share in shares])
-        are_clear = _are_decided(network, thresholds, boxes, x, values, t)
+        is_decided = partial(_is_decided, network, x, values, t, None)
+        are_clear = map(is_decided, thresholds, parts.values(), boxes)
         pairs = zip(are_clear, shares, strict=True)
         return [jnp.where(is_clear, share * factor, share) for is_clear, share in pairs], None
 
@@ -158,31 +172,29 @@ def _clear_boxes(
     return dict(zip(parts, boxes, strict=True))
 
 
-def _are_decided(
+def _is_decided(
     network: Network,
-    thresholds: Sequence[Threshold],
-    boxes: list[Box],
     x: Counts,
     values: Values,
     start: Scalar,
-    end: Scalar | None = None,
-) -> list[Bool[Array, ""]]:
-    """Whether each comparison has one value throughout its box, at `start` or from it to `end`."""
+    end: Scalar | None,
+    threshold: Threshold,
+    parts: list[_Part],
+    box: Box,
+) -> Bool[Array, ""]:
+    """Whether the comparison has one value throughout the box, at `start` or from it to `end`."""
 
-    def is_decided(threshold: Threshold, box: Box) -> Bool[Array, ""]:
-        def holds(inputs: list[Scalar]) -> Bool[Array, ""]:
-            assert threshold.shifted is not None
-            scope = network.named(symbols(threshold.gap), x, values)
-            scope |= {shift_name(i): inputs[i] for i in range(len(box))}
-            return (
-                evaluate(threshold.shifted, scope, start if end is None else inputs[-1], jnp) != 0
-            )
+    def holds(inputs: list[Scalar]) -> Bool[Array, ""]:
+        assert threshold.shifted is not None
+        scope = network.named(symbols(threshold.gap), x, values)
+        scope |= {shift_name(i): inputs[i] for i in range(len(box))}
+        return evaluate(threshold.shifted, scope, start if end is None else inputs[-1], jnp) != 0
 
-        first, last = ([], []) if end is None else ([start], [end])
-        surely, possibly = bounds(holds, [-width for width in box] + first, box + last)
-        return surely == possibly
-
-    return list(map(is_decided, thresholds, boxes))
+    lower = [-jnp.minimum(width, part.most_fall) for width, part in zip(box, parts, strict=True)]
+    upper = [jnp.minimum(width, part.most_rise) for width, part in zip(box, parts, strict=True)]
+    if end is not None:
+        lower, upper = [*lower, start], [*upper, end]
+    return jnp.equal(*bounds(holds, lower, upper))
 
 
 def _places(network: Network, names: list[str]) -> np.ndarray:

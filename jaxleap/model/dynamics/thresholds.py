@@ -9,7 +9,7 @@ from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.interval import UNBOUNDED
 from jaxleap.model.expressions.linear import difference, is_linear, with_linear_parts
 from jaxleap.model.expressions.operations import COMPARISONS
-from jaxleap.model.expressions.tree import Call, Expr, Symbol, call, nodes, symbols, uses_time
+from jaxleap.model.expressions.tree import Call, Expr, Symbol, call, nodes, substitute, symbols
 from jaxleap.model.network import Network
 
 
@@ -53,11 +53,13 @@ def thresholds_of(network: Network) -> list[Threshold]:
     ]
     # A jump in a rate is approached as an event is, which spares a cascade of rejected leaps.
     laws = (network.channels[k].propensity for k in network.general)
-    rates = nodes(*(law for law in laws if isinstance(law, Expr)), *network.odes.values())
-    jumps = [node for node in rates if isinstance(node, Call) and node.op in COMPARISONS]
-    if any(id(node) in courses for node in nodes(*(event.when for event in network.events))):
-        jumps += _kinks(*network.odes.values())  # A variable's response is judged by its slope.
-    tests += [(test, None) for test in jumps if not uses_time(test)]
+    odes = [substitute(rate, network.courses) for rate in network.odes.values()]
+    rates = nodes(*(law for law in laws if isinstance(law, Expr)), *odes)
+    tests += [(node, None) for node in rates if isinstance(node, Call) and node.op in COMPARISONS]
+    if any(id(node) in courses for node in nodes(*(test for test, _ in tests))):
+        # A variable's response to the counts is judged by its slope, so that must not jump either.
+        kinks = _kinks(*network.odes.values())
+        tests += [(test, None) for test in kinks if network.species_in(test)]
 
     found: dict[Expr, Threshold] = {}
     for test, owner in tests:
