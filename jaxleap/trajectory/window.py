@@ -7,7 +7,7 @@ which the rates barely change. Every step needs one over which no condition chan
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxleap.methods.now import Flag, Now, RateBounds
 from jaxleap.methods.protocol import Kind, Mode
 from jaxleap.model.dynamics import triggers
-from jaxleap.model.dynamics.clearance import stays_clear
+from jaxleap.model.dynamics.clearance import closing_by_time
 from jaxleap.model.dynamics.conditions import Truths, conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions.interval import bounds
@@ -150,14 +150,8 @@ def _rate_bounds(now: Now, inside: Times) -> RateBounds:
     return RateBounds(jnp.where(present, jnp.maximum(lower, 0), 0), jnp.where(present, upper, 0))
 
 
-def _closing_of_gaps(now: Now, inside: Times) -> Scalar | int:
+def _closing_of_gaps(now: Now, inside: Times) -> Scalar:
     """Over 1 if time alone could close more than its half of the gap to a moving threshold."""
-    network, source = now._kinetics.network, (now.x, now._kinetics.values)
-    if not (gaps := triggers.moving_gaps(network)):
-        return 0
-    lower, upper = bounds(
-        lambda t: jnp.stack([network.value_of(gap, *source, t, jnp) for gap in gaps]), *inside
-    )
-    closing = (upper - lower) / jnp.minimum(abs(lower), abs(upper))
-    closing = jnp.where(jnp.isnan(closing), 0, closing).max()
-    return jnp.maximum(closing, jnp.where(stays_clear(network, *source, *inside), 0, _HALVING))
+    found = closing_by_time(now._kinetics.network, now.x, now._kinetics.values, *inside)
+    each = (jnp.maximum(share, jnp.where(stays_clear, 0, _HALVING)) for share, stays_clear in found)
+    return reduce(jnp.maximum, each, jnp.zeros_like(now.t))

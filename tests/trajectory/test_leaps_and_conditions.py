@@ -160,3 +160,16 @@ def test_a_condition_on_a_conserved_sum_leaves_its_fast_terms_to_implicit_leaps(
     model = counting(["(A + B - 5000)^2 < 1"], reactions, {"A": 5000, "B": 5000})
     solution = jl.simulate(model, [3600], key=0, n=256)
     assert (solution["n0"] == 1).all() and steps(solution).mean() < 20000  # Of 2e10 firings.
+
+
+@over([jl.Direct(), jl.AutoLeap()], slow=(jl.AutoLeap,))
+def test_equal_concentrations_in_a_growing_volume_stall_nothing(method):
+    reactions = [
+        jl.Reaction("0 -> A", 0.5),
+        jl.Reaction("0 -> Y", propensity="2000 * (A / V >= B / V)"),
+    ]
+    growing = {"params": {"V": 1}, "odes": {"V": "V"}}
+    model = counting(["A / V > B / V"], reactions, {"A": 5, "B": 5}, **growing)
+    solution = jl.simulate(model, [1], key=0, n=64, method=method, max_steps=10000)
+    assert (solution["n0"] == (solution["A"] > 5)).all() and solution["n0"].any()
+    assert_mean(solution["Y"], 2000)

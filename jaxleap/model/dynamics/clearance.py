@@ -82,20 +82,27 @@ def clearances(network: Network, x: Counts, values: Values, t: Scalar) -> list[l
     return found
 
 
-def stays_clear(
+def closing_by_time(
     network: Network, x: Counts, values: Values, start: Scalar, end: Scalar
-) -> Bool[Array, ""]:
-    """Whether the boxes that are clear at `start` stay so until `end`."""
-    is_clear = jnp.asarray(True)
+) -> list[tuple[Scalar, Bool[Array, ""]]]:
+    """For each threshold that time moves, how much of its half of the gap time may use up from
+    `start` to `end`, and whether the box that is clear at `start` stays so."""
+    found = []
     for threshold, own in zip(
         thresholds_of(network), clearances(network, x, values, start), strict=True
     ):
-        if threshold.shifted and threshold.has_bounds and uses_time(threshold.gap):
-            box = [part.above for part in own]
+        if not uses_time(threshold.gap) or not threshold.has_bounds:
+            continue
+        gap_at = partial(network.value_of, threshold.gap, x, values, xp=jnp)
+        lower, upper = bounds(gap_at, start, end)
+        closing = (upper - lower) / jnp.minimum(abs(lower), abs(upper))
+        box, stays_clear = [jnp.minimum(part.below, part.above) for part in own], jnp.asarray(True)
+        if threshold.shifted is not None:
             parts = [_measured(network, part, x, values, start) for part in threshold.parts]
-            is_decided = _is_decided(network, x, values, start, end, threshold, parts, box)
-            is_clear &= is_decided | (jnp.stack(box) == 0).all()
-    return is_clear
+            stays_clear = _is_decided(network, x, values, start, end, threshold, parts, box)
+        is_held = (jnp.stack(box) == 0).all()  # Then no leap moves the counts that it reads.
+        found.append((jnp.where(is_held | jnp.isnan(closing), 0, closing), stays_clear | is_held))
+    return found
 
 
 def through_variables(

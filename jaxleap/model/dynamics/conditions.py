@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.expressions.factoring import with_time_factored_out
 from jaxleap.model.expressions.linear import difference
 from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import (
@@ -93,6 +94,7 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
         """`sign` is 1 if `node` helps the condition to hold, -1 if it hinders, and 0 if unknown."""
         if not isinstance(node, Call) or not uses_time(node):
             return node
+        node = with_time_factored_out(node) if node.op in COMPARISONS else node
         inner_sign = {"and": sign, "or": sign, "not": -sign}.get(node.op, 0)
         is_conjunction = node.op == ("and" if sign > 0 else "or")
         beside_equality |= is_conjunction and any(map(_is_inexact_equality, nodes(node)))

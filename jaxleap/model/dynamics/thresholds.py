@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.expressions.factoring import with_time_factored_out
 from jaxleap.model.expressions.interval import UNBOUNDED
 from jaxleap.model.expressions.linear import difference, is_linear, with_linear_parts
 from jaxleap.model.expressions.operations import COMPARISONS
@@ -65,6 +66,7 @@ def thresholds_of(network: Network) -> list[Threshold]:
     for test, owner in tests:
         if not any(map(is_variable, nodes(test))):
             continue
+        test = with_time_factored_out(test)
         gap, parts = difference(*test.args), dict[Expr, Expr]()
         if is_linear(gap, is_variable):
             found.setdefault(gap, Threshold(gap, [], [gap], None)).owners.append(owner)

@@ -176,11 +176,6 @@ def _are_all(flags: list[Flag], owners: list[int | None]) -> Flag:
     return reduce(and_, (owner is not None and flags[owner] for owner in owners))
 
 
-def moving_gaps(network: Network) -> list[Expr]:
-    """The distances to thresholds that both firings and time change."""
-    return [threshold.gap for threshold in thresholds_of(network) if uses_time(threshold.gap)]
-
-
 def _expressions(network: Network, reactions: tuple[int, ...]) -> list[Expr]:
     laws = (network.channels[k].propensity for k in reactions)
     return [law for law in laws if isinstance(law, Expr)]
