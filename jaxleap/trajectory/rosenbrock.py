@@ -154,6 +154,8 @@ def attempt(f: Slope, y: Vector, h: Scalar, local: Linearised) -> Attempt:
     )
     allowed = tolerance(y, cubic.at(h, jnp.ones_like(h)), h, local)
     errors = jnp.maximum(abs(found[:, -2]), abs(found[:, -1])) / allowed
+    # Just short of a jump in a steady slope, the Jacobian is huge and the error estimate false.
+    errors = jnp.where(is_steady & (local.diagonal == 0), 0, errors)
     # A rate that reads a variable would be invalid if error alone made that negative.
     stays_positive = (y >= 0) & (_lowest(cubic, h) > -10 * allowed)
     cubic = cubic._replace(floor=jnp.where(stays_positive, 0, cubic.floor))

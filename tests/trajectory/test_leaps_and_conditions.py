@@ -107,7 +107,7 @@ def test_a_rate_of_change_sees_every_brief_crossing_by_a_variable():
         "peak": "exp(-((V - 666.6) / 0.01)^2)",
         "never": "V > twin",
     }
-    model = jl.Model([], {}, dict.fromkeys(odes, 0) | {"twin": 1e-3}, odes=odes)
+    model = jl.Model([], {}, dict.fromkeys(odes, 0), odes=odes)
     solution = jl.simulate(model, [1000], key=0, method=jl.Direct(), max_steps=5000)
     assert solution["band"] == pytest.approx(1000 + 100 * (1 - np.cos(10)) + 20, rel=1e-5)
     assert solution["peak"] == pytest.approx(0.01 * np.sqrt(np.pi), rel=1e-5)
