@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxleap.methods.implicit.response import Vector, times
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.expressions.factoring import factored
 from jaxleap.model.expressions.interval import UNBOUNDED, bounds
 from jaxleap.model.expressions.linear import with_linear_parts
 from jaxleap.model.expressions.operations import MARKERS
@@ -159,7 +160,10 @@ def _probe(network: Network, is_probed: Callable[[Call], bool], time: Expr) -> _
     def named(part: Expr) -> Expr:
         return parts.setdefault(part, Symbol(f"@part {len(parts)}"))
 
-    rates = (fold(rate, lambda leaf: leaf, branch) for rate in network.odes.values())
+    def varies(node: Expr) -> bool:
+        return uses_time(node) or any(map(is_variable, nodes(node)))
+
+    rates = (factored(fold(rate, lambda n: n, branch), varies) for rate in network.odes.values())
     return _Probe([with_linear_parts(rate, is_variable, named) for rate in rates], parts)
 
 

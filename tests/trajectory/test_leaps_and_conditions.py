@@ -168,8 +168,9 @@ def test_equal_concentrations_in_a_growing_volume_stall_nothing(method):
         jl.Reaction("0 -> A", 0.5),
         jl.Reaction("0 -> Y", propensity="2000 * (A / V >= B / V)"),
     ]
-    growing = {"params": {"V": 1}, "odes": {"V": "V"}}
+    growing = {"params": {"V": 1, "on": 0}, "odes": {"V": "V", "on": "A / V >= B / V"}}
     model = counting(["A / V > B / V"], reactions, {"A": 5, "B": 5}, **growing)
     solution = jl.simulate(model, [1], key=0, n=64, method=method, max_steps=10000)
     assert (solution["n0"] == (solution["A"] > 5)).all() and solution["n0"].any()
     assert_mean(solution["Y"], 2000)
+    np.testing.assert_allclose(solution["on"], 1)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
-from jaxleap.model.expressions.factoring import with_time_factored_out
+from jaxleap.model.expressions.factoring import factored
 from jaxleap.model.expressions.linear import difference
 from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import (
@@ -94,7 +94,6 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
         """`sign` is 1 if `node` helps the condition to hold, -1 if it hinders, and 0 if unknown."""
         if not isinstance(node, Call) or not uses_time(node):
             return node
-        node = with_time_factored_out(node) if node.op in COMPARISONS else node
         inner_sign = {"and": sign, "or": sign, "not": -sign}.get(node.op, 0)
         is_conjunction = node.op == ("and" if sign > 0 else "or")
         beside_equality |= is_conjunction and any(map(_is_inexact_equality, nodes(node)))
@@ -112,7 +111,8 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
             return equal if node.op == "eq" else call("not", equal)
         return call(node.op, args[0], call("add", args[1], slack))
 
-    return [rewrite(i, event.when, 1, False) for i, event in enumerate(network.events)], found
+    stated = (factored(event.when) for event in network.events)
+    return [rewrite(i, condition, 1, False) for i, condition in enumerate(stated)], found
 
 
 def _nearly_zero(gap: Expr, slack: Symbol, is_one_sided: bool) -> Expr:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.mass_action import OfParameters, mass_action
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.expressions.factoring import factored
 from jaxleap.model.expressions.lean import lean
 from jaxleap.model.expressions.together import Place, Together
 from jaxleap.model.expressions.tree import Expr, Number, evaluate_all, symbols
@@ -172,7 +173,7 @@ def _lean_laws(network: Network) -> tuple[dict[int, Expr], dict[str, Expr]]:
     laws = {
         k: c.propensity for k, c in enumerate(network.channels) if isinstance(c.propensity, Expr)
     }
-    rewritten, constants = lean(list(laws.values()), network.parameter_index)
+    rewritten, constants = lean(list(map(factored, laws.values())), network.parameter_index)
     return dict(zip(laws, rewritten, strict=True)), constants
 
 

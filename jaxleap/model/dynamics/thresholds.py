@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.model.expressions.factoring import with_time_factored_out
+from jaxleap.model.expressions.factoring import factored
 from jaxleap.model.expressions.interval import UNBOUNDED
 from jaxleap.model.expressions.linear import difference, is_linear, with_linear_parts
 from jaxleap.model.expressions.operations import COMPARISONS
@@ -50,12 +50,14 @@ def thresholds_of(network: Network) -> list[Threshold]:
         return node.name in changing if isinstance(node, Symbol) else id(node) in courses
 
     tests: list[tuple[Call, int | None]] = [
-        (test, i) for i, event in enumerate(network.events) for test in _tests_in(event.when)
+        (test, i)
+        for i, event in enumerate(network.events)
+        for test in _tests_in(factored(event.when))
     ]
     # A jump in a rate is approached as an event is, which spares a cascade of rejected leaps.
     laws = (network.channels[k].propensity for k in network.general)
     odes = [substitute(rate, network.courses) for rate in network.odes.values()]
-    rates = nodes(*(law for law in laws if isinstance(law, Expr)), *odes)
+    rates = nodes(*(factored(rate) for rate in (*laws, *odes) if isinstance(rate, Expr)))
     tests += [(node, None) for node in rates if isinstance(node, Call) and node.op in COMPARISONS]
     if any(id(node) in courses for node in nodes(*(test for test, _ in tests))):
         # A variable's response to the counts is judged by its slope, so that must not jump either.
@@ -66,7 +68,6 @@ def thresholds_of(network: Network) -> list[Threshold]:
     for test, owner in tests:
         if not any(map(is_variable, nodes(test))):
             continue
-        test = with_time_factored_out(test)
         gap, parts = difference(*test.args), dict[Expr, Expr]()
         if is_linear(gap, is_variable):
             found.setdefault(gap, Threshold(gap, [], [gap], None)).owners.append(owner)

@@ -1,26 +1,42 @@
-"""Taking a shared function of time out of a comparison.
+"""Taking a shared, varying factor out of a comparison.
 
 Interval bounds on `A / V > B / V` let the two `V` vary apart. Where A equals B they could never
 decide it, however short the window. They decide `(A - B) / V > 0` at once.
 """
 
+import operator
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
 
-from jaxleap.model.expressions.tree import Call, Expr, Number, call, uses_time
+from jaxleap.model.expressions.operations import COMPARISONS
+from jaxleap.model.expressions.tree import Call, Expr, Number, call, fold, uses_time
 
 Factor = tuple[Expr, bool]  # And whether it divides.
 
 
-def with_time_factored_out(comparison: Call) -> Call:
-    """The same comparison, rewritten if all its terms depend on time through the same factors."""
+def factored(root: Expr, varies: Callable[[Expr], bool] = uses_time) -> Expr:
+    """`root`, with the varying factors that all the terms of a comparison share taken out of it.
+    The parts that this leaves alone are the same objects as before."""
+
+    def branch(node: Call, args: list[Expr]) -> Expr:
+        if any(map(operator.is_not, args, node.args)):
+            node = Call(node.op, tuple(args))
+        return _factored_comparison(node, varies) if node.op in COMPARISONS else node
+
+    return fold(root, lambda leaf: leaf, branch) if varies(root) else root
+
+
+def _factored_comparison(comparison: Call, varies: Callable[[Expr], bool]) -> Call:
     left, right = comparison.args
-    terms = [*_terms(left), *_terms(call("neg", right))]
-    timed = [[factor for factor in term if uses_time(factor[0])] for term in terms]
-    if len(terms) < 2 or not timed[0] or any(Counter(t) != Counter(timed[0]) for t in timed):
+    terms = [Counter(term) for term in (*_terms(left), *_terms(call("neg", right)))]
+    if len(terms) < 2:
         return comparison
-    rest = (_product([factor for factor in term if factor not in timed[0]]) for term in terms)
-    return call(comparison.op, _product([(call("add", *rest), False), *timed[0]]), 0)
+    shared = Counter(f for f in reduce(operator.and_, terms).elements() if varies(f[0]))
+    if not shared:
+        return comparison
+    rest = call("add", *(_product(list((term - shared).elements())) for term in terms))
+    return call(comparison.op, _product([(rest, False), *shared.elements()]), 0)
 
 
 def _terms(root: Expr) -> Iterator[list[Factor]]:
