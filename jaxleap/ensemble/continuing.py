@@ -152,8 +152,9 @@ def overrides_in(
 
 def room_in(carried: Carried, network: Network) -> int | None:
     """The `max_pending` of the run that made it, if that mattered."""
-    if isinstance(carried.in_flight, Heap):
-        return carried.in_flight.times.shape[-1] - 1
+    heap = carried.in_flight.heap if isinstance(carried.in_flight, Earlier) else carried.in_flight
+    if isinstance(heap, Heap):
+        return heap.times.shape[-1] - 1
     queues = zip(carried.queues or (), network.events, strict=False)
     depths = [queue.shape[-2] for queue, event in queues if event.delay and queue is not None]
     if isinstance(carried.in_flight, Earlier):

@@ -75,6 +75,8 @@ def max_tau(now: Now, rates: Rates) -> Scalar:
     touch an event's threshold even midway, where no check afterwards could see it."""
     countable = 0.5 / float(np.finfo(rates.dtype).eps)
     tau = reduce(jnp.minimum, now._leap_limits, jnp.minimum(now.span, countable / rates.sum()))
+    if now._delay_limit is not None:
+        tau = jnp.minimum(tau, now._delay_limit.longest_leap(now._kinetics.network, rates))
     if (is_single := deferred_of(now._kinetics.network).is_single).any():
         tau = jnp.minimum(tau, _SINGLE_CHANCE / jnp.where(is_single, rates, 0).sum())
     for gap, _, jumps in triggers.margins(now._kinetics, now.x, now.t):

@@ -9,6 +9,7 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.model.dynamics.conditions import conditions
+from jaxleap.model.dynamics.deferred import LeapLimit
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.model.dynamics.triggers import Flag, idle_events
@@ -74,7 +75,8 @@ class Now:
     _steps: Int[Array, ""]  # Taken so far.
     _until_end: Scalar
     _until_observed: Scalar  # The time until a save or an event is known to read the counts.
-    _leap_limits: tuple[Scalar, ...] = ()  # From delays and continuous variables.
+    _leap_limits: tuple[Scalar, ...] = ()  # From continuous variables.
+    _delay_limit: LeapLimit | None = None
     _bounds: RateBounds | None = None
     _latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.
     _rates_by_trace: list[tuple[object, Rates]] = field(default_factory=list, init=False)

@@ -59,14 +59,15 @@ def quantile(name: str, share: Tails, *args: Reals, bounds: Tails | None = None)
 
 
 def survival(name: str, x: Reals, *args: Reals, bounds: Tails | None = None) -> Reals:
-    """P(X > x), for a continuous distribution."""
-    tails = DISTRIBUTIONS[name].tails
+    """P(X > x)."""
+    law = DISTRIBUTIONS[name]
     if bounds is None and name in ("gamma", "chisquare"):
         shape, scale = args if name == "gamma" else (args[0] / 2, 2)
         return gamma.upper_tail(shape, x / scale)
     if bounds is None:
-        return tails(x, *args)[1]
-    first, here, last = (tails(at, *args) for at in (bounds[0], jnp.clip(x, *bounds), bounds[1]))
+        return law.tails(x, *args)[1]
+    least, most = (jnp.ceil(bounds[0]) - 1, bounds[1]) if law.is_discrete else bounds
+    first, here, last = (law.tails(at, *args) for at in (least, jnp.clip(x, least, most), most))
     return _mass_between(here, last) / _mass_between(first, last)
 
 

@@ -68,9 +68,7 @@ def outcome_of(state: Trajectory, columns: Columns) -> Outcome:
 
 def _carried(state: Trajectory) -> Carried:
     events, delays = state.events, state.delays
-    in_flight = delays and (
-        leaping.carried(delays.in_flight) if delays.leaped else delays.in_flight
-    )
+    in_flight = delays and (leaping.carried(delays) if delays.leaped else delays.heap)
     if events is None:
         return Carried(None, None, None, None, in_flight)
     pending, queues = (None, None) if events.next_time is None else (events.pending, events.queues)

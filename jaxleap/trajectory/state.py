@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.methods.now import Now
+from jaxleap.model.dynamics.deferred import LeapLimit
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.dynamics.triggers import events_read_counts, next_switch
 from jaxleap.random.stream import Stream
@@ -75,20 +76,23 @@ class FlowState(NamedTuple):
 
 
 class Leaped(NamedTuple):
-    """The delayed firings that started in the course of the last leap, and their rates."""
+    """The delayed firings that started in the course of the last leap, from `start` on."""
 
     firings: Float[Array, " deferred"]
-    duration: Scalar
+    start: Float[Array, " deferred"]
     first_rate: Float[Array, " deferred"]
     last_rate: Float[Array, " deferred"]
+    quiet: PyTree  # A slot for the time before, in which each reaction didn't fire.
+    limit: LeapLimit
+    deadline: Scalar  # When the newest firings with a random delay must be released.
 
 
 class DelayState(NamedTuple):
     singles: Float[Array, " deferred"]  # Firings of this instant, not yet dealt with.
     leaped: Leaped | None  # None if no delayed firing is ever leaped.
-    in_flight: PyTree
+    heap: PyTree  # The firings in flight that have times of their own, if any can.
+    in_flight: PyTree  # The others, under a leaping method.
     next_time: Scalar  # No step may pass it.
-    longest_leap: Scalar
     is_urgent: Truth  # Whether products are due, or firings have started.
 
 
@@ -135,6 +139,7 @@ class Trajectory(NamedTuple):
             behind |= self.delays.is_urgent
             if self.delays.leaped is not None:
                 behind |= (self.delays.leaped.firings > 0).any(axis=0)
+                behind |= self.delays.leaped.deadline <= self.clock.reading
         return behind
 
     @property
@@ -193,8 +198,9 @@ def now_of(problem: Problem, state: Trajectory) -> Now:
     if clock.time is not None and events_read_counts(problem.network):
         until_observed = jnp.minimum(horizon, next_stop(problem, state) - t)
     stream = Stream(problem.key, state.steps, state.x.dtype)
-    limits = tuple(part.longest_leap for part in (state.flow, state.delays) if part is not None)
+    limits = () if state.flow is None else (state.flow.longest_leap,)
+    leaped = state.delays and state.delays.leaped
     return Now(
         state.x, t, horizon, problem.span, kinetics, stream, state.steps, until_end, until_observed,
-        _leap_limits=limits,
+        _leap_limits=limits, _delay_limit=leaped and leaped.limit,
     )  # fmt: skip

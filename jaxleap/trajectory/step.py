@@ -17,7 +17,7 @@ from jaxleap.model.dynamics.stoichiometry import MAX_DENSE, Jump, only_if
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory import continuous, events
 from jaxleap.trajectory.assigning import initial_draws
-from jaxleap.trajectory.delays import exact, firings, leaping
+from jaxleap.trajectory.delays import exact, firings, leaping, starts
 from jaxleap.trajectory.problem import Problem, max_count, reads_time
 from jaxleap.trajectory.saves import is_at_save
 from jaxleap.trajectory.state import (
@@ -141,9 +141,7 @@ def actions(problem: Problem) -> list[Action]:
         is_leaped = _leap_tolerance(problem) is not None
         add(_tend, _SCHEDULE_COST if is_leaped else _QUEUE_COST, _needs_tending)
         if is_leaped and deferred_of(network).is_spread.any():
-            add(
-                leaping.release, 4 * _SCHEDULE_COST, partial(leaping.needs_release, network), tier=1
-            )
+            add(leaping.release, 4 * _SCHEDULE_COST, leaping.needs_release, tier=1)
     return found
 
 
@@ -199,10 +197,10 @@ def _in_an_instant(
         status=_first_failure((after.status, after.status == 0), *_limits(problem, state)),
     )
     kept = select(active, _in_types_of(state, after), state)
-    if kept.delays is None or after.delays is None or kept.delays.leaped is not None:
+    if kept.delays is None or after.delays is None:
         return kept
     # A heap is too large to select from, and so leaves itself alone.
-    return kept._replace(delays=kept.delays._replace(in_flight=after.delays.in_flight))
+    return kept._replace(delays=kept.delays._replace(heap=after.delays.heap))
 
 
 def _execute_event(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
@@ -221,7 +219,7 @@ def _tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     if tolerance is None:
         after = exact.tend(problem, state, active)
     else:
-        after = leaping.tend(_BATCH_PER_TOLERANCE * tolerance, problem, state)
+        after = leaping.tend(_BATCH_PER_TOLERANCE * tolerance, problem, state, active)
     after = continuous.after_counts(problem.network, state.x, after)
     return after._replace(events=events.after_step(problem, after, None))
 
@@ -300,7 +298,9 @@ def _with_consequences(
     """For continuous variables, delayed firings and triggers."""
     is_leap = mode.kind is Kind.LEAP
     after = continuous.after_step(problem, before, after, step if is_leap else None)
-    after = after._replace(delays=firings.after_step(now, step, after, is_leap))
+    after = after._replace(delays=firings.after_step(now, step, after))
+    if after.delays is not None and after.delays.leaped is not None:
+        after = after._replace(delays=starts.after_step(now, step, after, is_leap))
     noticed = events.after_step(problem, after, None if mode.kind is Kind.EXACT else now)
     if after.delays is not None:
         noticed = select(firings.is_bursting(now, after.delays), after.events, noticed)

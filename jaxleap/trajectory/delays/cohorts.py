@@ -1,113 +1,179 @@
-"""Leaped firings of one reaction whose delay is random, grouped by when they started.
+"""Cohorts: the firings of one reaction whose delay is random, in slots by when they started.
 
-No delay is drawn for them. Instead each cohort loses a binomial number over each short stretch of
-time, by the delay's survival function, and those go to the schedule. They go ahead of time, by the
-shortest delay, before merging has made their cohort wider than a narrow distribution or its edge.
+No delay is drawn for them. Instead each cohort loses a binomial number over each stretch of time,
+by the delay's survival function, and those are released to the schedule. A cohort's `since` is the
+end of its last stretch, or minus infinity if it is new.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from jaxleap.model.dynamics.deferred import DRAWN, spread_of
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.model.expressions import draws
-from jaxleap.model.expressions.alike import Scope
-from jaxleap.model.expressions.tree import Expr, evaluate
-from jaxleap.random import distributions
 from jaxleap.random.counts import binomial
-from jaxleap.trajectory.delays.schedule import (
-    Schedule,
-    Slots,
-    inserted,
-    neighbours,
-    with_pair_merged,
-)
-from jaxleap.xla.arrays import select
+from jaxleap.trajectory.delays.distribution import SHARES, Distribution, Knots
+from jaxleap.trajectory.delays.slots import BySlot, Slots, precision
+from jaxleap.xla.arrays import rows_of
 
-COHORTS = 32
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_MASSES = np.diff(SHARES) / np.diff(SHARES).max()
+_UNSEEN_CURVE = 0.05  # In SDs of a stretch's own arrivals.
 
 
-class Law(NamedTuple):
-    """A delay is `offset` plus `factor` times a draw from the distribution `name`."""
+class Release(NamedTuple):
+    """`overdue` firings started and ended since the last release, and `coming` ones end in the
+    stretch. `stretch` is the length to try for the next one."""
 
-    offset: Scalar
-    factor: Scalar
-    name: str
-    arguments: Sequence[Scalar]
-    bounds: tuple[Scalar, Scalar] | None
-
-    @classmethod
-    def of(cls, delay: Expr, scope: Scope, t: Scalar) -> "Law":
-        spread = spread_of(delay)
-        offset, at_one = (evaluate(spread.delay, scope | {DRAWN: v}, t, jnp) for v in (0.0, 1.0))
-        arguments = [evaluate(argument, scope, t, jnp) for argument in spread.draw.args]
-        return cls(offset, at_one - offset, *draws.parts(spread.draw.op, arguments, 0 * t))
-
-    def survival(self, age: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        """P(delay > age)."""
-        drawn = (age - self.offset) / self.factor
-        above = distributions.survival(self.name, drawn, *self.arguments, bounds=self.bounds)
-        return jnp.where(
-            self.factor == 0, age < self.offset, jnp.where(self.factor > 0, above, 1 - above)
-        )
-
-    def quantiles(self, shares: Float[np.ndarray, " n"]) -> Float[Array, " n"]:
-        """Of the draw, as delays. The `shares` are symmetric about a half."""
-        tails = jnp.asarray(shares, self.offset.dtype), jnp.asarray(shares[::-1], self.offset.dtype)
-        drawn = distributions.quantile(self.name, tails, *self.arguments, bounds=self.bounds)
-        return self.offset + self.factor * drawn
+    cohorts: Slots
+    overdue: Slots
+    coming: Slots
+    stretch: Scalar
 
 
-class Cohorts(NamedTuple):
-    """From the oldest on. The start times of each have this `mean` and `sd`, and `surviving` is the
-    share of it that was expected to be left at the last release."""
+def with_cohort(
+    cohorts: Slots, new: Slots, t: Scalar, knots: Knots, roughness: Knots, ripple: Scalar
+) -> tuple[Slots, Bool[Array, ""]]:
+    """Also gives whether there was room. A merger's error is judged in each part of the delay's
+    distribution that the cohort has yet to pass. A smooth part evens a cubic misfit out, by the
+    cube of the cohort's width over its own."""
 
-    mean: Slots
-    sd: Slots
-    firings: Slots
-    surviving: Slots
+    root_masses = np.sqrt(_MASSES).astype(t.dtype)
 
-    @classmethod
-    def empty(cls, shape: tuple[int, ...], t: Scalar) -> "Cohorts":
-        zeros = jnp.zeros((*shape, COHORTS), t.dtype)
-        return cls(zeros + t, zeros, zeros, zeros + 1)
+    def error_of(slots: Slots) -> BySlot:
+        shown = jnp.fmin(slots.width[:, None] * roughness, 1) ** 3
+        needed = precision(jnp.sqrt(slots.expected)[:, None] * root_masses, ripple)
+        is_ahead = knots[1:] >= (t - slots.last)[:, None]
+        worst = jnp.where(is_ahead, shown * needed, 0).max(axis=1)
+        return slots.misfit * worst
 
-    def with_cohort(self, new: "Cohorts", t: Scalar, scale: Scalar) -> "Cohorts":
-        """Old cohorts merge first, since a delay's distribution is smoother far out. `scale` is
-        the time over which that changes."""
-        longer = inserted(self, new, jnp.ones(COHORTS, bool))
-        a, b = neighbours(longer)
-        merged = _merged(a, b)
-        costs = merged.sd / (t - merged.mean + scale)
-        costs = jnp.where(np.arange(COHORTS) == COHORTS - 1, jnp.inf, costs)  # Not yet released.
-        costs = jnp.where((a.firings > 0) & (b.firings > 0), costs, -1)
-        kept = select(a.firings == 0, b, select(b.firings == 0, a, merged))
-        return select(new.firings > 0, with_pair_merged(longer, kept, costs), self)
-
-    def released(
-        self, law: Law, least: Scalar, start: Scalar, end: Scalar, u: Slots
-    ) -> tuple["Cohorts", Schedule]:
-        """Without the firings that end by `end + least`, and those as a slot that begins at
-        `start + least`."""
-        starts = self.mean + np.array([[-1], [1]], u.dtype) * self.sd  # Gauss's two points.
-        ages = jnp.stack([(start + end) / 2, end])[:, None, None] - starts + least
-        chances = jnp.minimum(law.survival(ages).sum(axis=1) / 2, self.surviving)
-        gone = jnp.where(self.surviving > 0, 1 - chances / self.surviving, 1)
-        taken = binomial(u, self.firings, gone[1])
-        early, whole = (self.firings * gone).sum(axis=1) / jnp.where(end > start, end - start, 1)
-        rates = jnp.maximum(4 * early - whole, 0), jnp.maximum(3 * whole - 4 * early, 0)
-        left = self._replace(firings=self.firings - taken, surviving=chances[1])
-        return left, Schedule(start + least, end + least, taken.sum(), *rates, 0 * least)
+    return cohorts.with_slot(new, error_of)
 
 
-def _merged(a: Cohorts, b: Cohorts) -> Cohorts:
-    """The moments are those of all that started, which the survivors stand for."""
-    first, second = a.firings * b.surviving, b.firings * a.surviving
-    share, gap = second / (first + second), b.mean - a.mean
-    variance = (1 - share) * a.sd**2 + share * b.sd**2 + share * (1 - share) * gap**2
-    surviving = a.surviving + share * (b.surviving - a.surviving)
-    return Cohorts(a.mean + share * gap, jnp.sqrt(variance), a.firings + b.firings, surviving)
+def released_until(cohorts: Slots) -> Scalar:
+    """Until when the schedule has the arrivals of all cohorts but new ones."""
+    is_old = (cohorts.total > 0) & (cohorts.since > -jnp.inf)
+    return jnp.where(is_old, cohorts.since, jnp.inf).min()
+
+
+def released(
+    cohorts: Slots,
+    distribution: Distribution,
+    knots: Knots,
+    times: tuple[Scalar, Scalar, Scalar],
+    stretch: Scalar,
+    tolerance: Scalar,
+    u: Float[Array, "3 slots"],
+) -> Release:
+    """Release the cohorts that are due. `times` are the present, and the soonest and latest end of
+    the stretch. If a linear rate of arrival would misplace more than `tolerance` firings, only the
+    overdue ones are released. That depends on no random number, so trying again adds no bias."""
+    t, soonest, latest = times
+    is_due = cohorts.since <= t
+    # Joining the other cohorts at the end of their stretch lets them all merge again.
+    latest = jnp.minimum(
+        latest, jnp.where(~is_due & (cohorts.total > 0), cohorts.since, latest).min()
+    )
+    end = jnp.minimum(jnp.maximum(t + stretch, soonest), latest)
+    thirds = jnp.stack([t, t + (end - t) / 3, end - (end - t) / 3, end])
+    left = jax.vmap(lambda at: _surviving(cohorts, distribution, knots, at))(thirds)
+    is_new = cohorts.since == -jnp.inf
+    by_now = jnp.where(is_new, 1 - left[0], 0)
+    later = jnp.where(left[0] > 0, jnp.clip(1 - left[1:] / left[0], 0, 1), 1) * is_due
+
+    counts = jnp.stack([cohorts.firings, cohorts.is_pinned.astype(t.dtype)])
+    early, middle, late = jnp.diff(jnp.pad((counts * (1 - by_now) * later).sum((1, 2)), (1, 0)))
+    expected = early + middle + late
+    rounding = 64 * float(np.finfo(t.dtype).eps) * counts.sum()
+    allowed = tolerance + _UNSEEN_CURVE * jnp.sqrt(expected) + rounding
+    # A steep line is suspect too, since a step in the middle would show no curve.
+    error = jnp.fmax(abs(early - 2 * middle + late), (late - early) ** 2 / (2 * expected)) / allowed
+    is_accepted = (error <= 1) | (end <= soonest)
+    growth = jnp.clip(0.8 * error ** (-1 / 3), 0.2, 4)
+    tried = (end - t) * growth
+    stretch = jnp.where((growth >= 1) | (end <= soonest), jnp.maximum(stretch, tried), tried)
+
+    end, chance = jnp.where(is_accepted, end, t), jnp.where(is_accepted, later[2], 0)
+    overdue = binomial(u[0], cohorts.firings, by_now[0])
+    coming = binomial(u[1], cohorts.firings - overdue, chance[0])
+    is_pin_overdue = cohorts.is_pinned & (u[2] < by_now[1])
+    is_pin_gone = cohorts.is_pinned & (u[2] < by_now[1] + (1 - by_now[1]) * chance[1])
+    rest = cohorts._replace(
+        firings=cohorts.firings - overdue - coming,
+        is_pinned=cohorts.is_pinned & ~is_pin_gone,
+        since=jnp.where(is_due, end, cohorts.since),
+    )
+    rise = jnp.clip(2.25 * (late - early), -expected, expected)
+    rates = (jnp.where(end > t, (expected + r) / (end - t), 0) for r in (-rise, rise))
+    return Release(
+        cohorts=rest,
+        overdue=Slots.linear(t, t, (overdue + is_pin_overdue).sum(), 0 * t, 0 * t),
+        coming=Slots.linear(t, end, (coming + (is_pin_gone & ~is_pin_overdue)).sum(), *rates),
+        stretch=stretch,
+    )
+
+
+def _surviving(
+    cohorts: Slots, distribution: Distribution, knots: Knots, t: Scalar
+) -> Float[Array, "2 slots"]:
+    """The chance that a firing of each cohort is in flight at `t`, and that its pinned one is."""
+    average = _over_steps if distribution.is_discrete else _over_panels
+    return jnp.clip(jnp.stack(average(cohorts, distribution, knots, t)), 0, 1)
+
+
+def _over_steps(
+    cohorts: Slots, distribution: Distribution, knots: Knots, t: Scalar
+) -> tuple[BySlot, BySlot]:
+    """A discrete delay's survival function is constant from each of its values to the next."""
+    youngest, spacing = t - cohorts.last, abs(distribution.factor)
+    low = jnp.maximum(youngest, knots[0])
+    top = jnp.where(cohorts.firings > 0, jnp.minimum(t - cohorts.first, knots[-1]), low)
+    first = jnp.floor((low - distribution.offset) / spacing)
+
+    def younger_than(age: BySlot) -> BySlot:
+        v = jnp.clip((age - youngest) / cohorts.width, 0, 1)
+        return v * (1 + (v - 1) * (cohorts.curve * (2 * v - 1) - cohorts.tilt))
+
+    def step(carry: tuple[BySlot, BySlot, BySlot]) -> tuple[BySlot, BySlot, BySlot]:
+        number, age, total = carry
+        end = jnp.clip(distribution.offset + (number + 1) * spacing, age, top)
+        more = distribution.survival((age + end) / 2) * (younger_than(end) - younger_than(age))
+        return number + 1, end, total + jnp.where(age < top, more, 0)
+
+    start = first, low, younger_than(low)
+    total = lax.while_loop(lambda carry: (carry[1] < top).any(), step, start)[2]
+    pinned = distribution.survival(youngest)
+    return jnp.where(cohorts.width > 0, total, pinned), pinned
+
+
+def _over_panels(
+    cohorts: Slots, distribution: Distribution, knots: Knots, t: Scalar
+) -> tuple[BySlot, BySlot]:
+    """Gauss's rule averages the survival function over each cohort's ages, in panels that end at
+    the knots. Cohorts don't overlap, so each cohort and each knot begins one panel."""
+    youngest, oldest = t - cohorts.last, t - cohorts.first
+    places = np.arange(len(oldest), dtype=np.int32)
+    is_ahead = knots[:, None] > youngest
+    is_inside = is_ahead & (knots[:, None] < oldest) & (cohorts.firings > 0)
+    owners = jnp.where(is_inside, places, 0).max(axis=1)
+
+    def by_panel(column: BySlot) -> Float[Array, " panels"]:
+        return jnp.concatenate([column, rows_of(column, owners)])
+
+    next_knots = jnp.where(is_ahead, knots[:, None], jnp.inf).min(axis=0), knots[1:]
+    lows = jnp.concatenate([youngest, knots])
+    highs = jnp.minimum(jnp.concatenate([*next_knots, jnp.inf + t[None]]), by_panel(oldest))
+    widths = by_panel(oldest - youngest)
+    nodes, weights = (column[:, None].astype(t.dtype) for column in (_NODES, _WEIGHTS))
+    ages = lows + (highs - lows) * (1 + nodes) / 2
+    x = jnp.where(widths > 0, 1 - 2 * (ages - by_panel(youngest)) / widths, nodes)
+    density = 1 + by_panel(cohorts.tilt) * x + by_panel(cohorts.curve) * (1.5 * x * x - 0.5)
+    survivals = distribution.survival(jnp.concatenate([ages.ravel(), youngest]))
+    at_nodes, pinned = survivals[: ages.size].reshape(ages.shape), survivals[ages.size :]
+    shares = jnp.where(widths > 0, (highs - lows) / widths, 1)
+    panels = shares * (weights * density * at_nodes).sum(axis=0) / 2
+    of_knots = jnp.where(is_inside, panels[len(places) :, None], 0).sum(axis=0)
+    return panels[: len(places)] + of_knots, pinned

@@ -20,7 +20,7 @@ def start(problem: Problem) -> DelayState:
             heap = padded_like(problem.earlier.in_flight, heap)
     next_time = firings.never(problem.t0) if heap is None else heap.first_time
     none = jnp.zeros(len(network.deferred), dtype)
-    return DelayState(none, None, heap, next_time, firings.never(problem.t0), jnp.asarray(False))
+    return DelayState(none, None, heap, None, next_time, jnp.asarray(False))
 
 
 def tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
@@ -31,7 +31,7 @@ def tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     reaction, chosen = firings.first_of(delays.singles > 0)
     singles, ended = delays.singles - chosen, chosen & ~table.is_delayed
     is_valid = has_room = jnp.asarray(True)
-    if isinstance(heap := delays.in_flight, Heap):
+    if isinstance(heap := delays.heap, Heap):
         starts = (chosen & table.is_delayed).any()
         delay = jnp.where(chosen, firings.delays_of(now), 0).sum()
         pops = ~chosen.any() & (delays.next_time <= now.t)
@@ -39,7 +39,7 @@ def tend(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
         is_valid, has_room = delay >= 0, ~(starts & heap.is_full)
         pushes = starts & has_room & (delay < jnp.inf)
         heap = heap.changed(active & pops, active & pushes, now.t + delay, reaction)
-        delays = delays._replace(in_flight=heap, next_time=heap.first_time)
+        delays = delays._replace(heap=heap, next_time=heap.first_time)
     is_urgent = (singles > 0).any() | (delays.next_time <= now.t)
     state = state._replace(
         x=firings.with_products(now, ended.astype(now.x.dtype)),

@@ -13,15 +13,15 @@ from jaxleap.model.expressions.together import taken
 from jaxleap.model.values import is_count
 from jaxleap.trajectory.assigning import values_of
 from jaxleap.trajectory.problem import max_count
-from jaxleap.trajectory.state import DelayState, Leaped, Trajectory, Truth
+from jaxleap.trajectory.state import DelayState, Trajectory, Truth
 from jaxleap.trajectory.status import Status
 from jaxleap.xla.arrays import rows_of
 
 ByReaction = Float[Array, " deferred"]
 
 
-def after_step(now: Now, step: Step, after: Trajectory, is_leap: bool) -> DelayState | None:
-    """With the step's firings noted, for an action to deal with."""
+def after_step(now: Now, step: Step, after: Trajectory) -> DelayState | None:
+    """With the step's firings noted as singles, for an action to deal with."""
     if (delays := after.delays) is None:
         return None
     if step.firings is None:
@@ -29,17 +29,9 @@ def after_step(now: Now, step: Step, after: Trajectory, is_leap: bool) -> DelayS
             "A method must say what fired in a model with delays or bursts. Give now.leap the "
             "very array that now.change returns."
         )
-    table = deferred_of(now._kinetics.network)
-    fired = singles = rows_of(step.firings, table.places)
-    if is_leap and delays.leaped is not None:
-        last = 0 if step.last_firings is None else rows_of(step.last_firings, table.places)
-        singles = jnp.where(table.is_fixed | table.is_spread, last, fired)
-        ends = now.rates, now.propensities(jnp.maximum(after.x, 0), step.duration)
-        first, final = (rows_of(rates, table.places) for rates in ends)
-        final = jnp.where(final >= 0, final, first)
-        delays = delays._replace(leaped=Leaped(fired - singles, step.duration, first, final))
+    fired = rows_of(step.firings, deferred_of(now._kinetics.network).places)
     is_urgent = (fired > 0).any() | (delays.next_time <= after.clock.reading)
-    return delays._replace(singles=singles, is_urgent=is_urgent)
+    return delays._replace(singles=fired, is_urgent=is_urgent)
 
 
 def is_bursting(now: Now, delays: DelayState) -> Truth:

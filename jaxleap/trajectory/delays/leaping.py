@@ -1,13 +1,13 @@
-"""Delayed firings under a leaping method.
+"""Delayed firings under a leaping method: where each one waits, and the two actions that move them.
 
-The firings that end within a short window arrive together, at their mean time. That is a splitting
-of second order, and no rejected leap ever depends on them. A batch is a small share of each count
-that it adds to. Where that is less than a few firings, they arrive one by one, each at its time.
+Firings with a fixed delay go straight to the schedule. A single firing with a random delay draws
+it, and waits in the heap. Where such firings are many, they wait in cohorts instead, which
+`release` passes to the schedule one stretch of time ahead. `arrivals.py` empties the schedule.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import compress
 from typing import NamedTuple, TypeVar
 
@@ -17,21 +17,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxleap.methods.now import Now
-from jaxleap.methods.sensitivity import dependence
-from jaxleap.model.dynamics import triggers
-from jaxleap.model.dynamics.deferred import deferred_of
+from jaxleap.model.dynamics.deferred import Deferred, LeapLimit, deferred_of
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.model.dynamics.sparse import placed
 from jaxleap.model.expressions.alike import Scope, map_alike
 from jaxleap.model.expressions.together import taken
-from jaxleap.model.expressions.tree import Expr, symbols
-from jaxleap.model.network import Network
+from jaxleap.model.expressions.tree import Expr
 from jaxleap.random.distributions import Uniform
 from jaxleap.trajectory.assigning import inputs_of
-from jaxleap.trajectory.delays import firings
-from jaxleap.trajectory.delays.cohorts import COHORTS, Cohorts, Law
+from jaxleap.trajectory.delays import arrivals, cohorts, firings, schedule, starts
+from jaxleap.trajectory.delays.distribution import SHARES, Distribution
 from jaxleap.trajectory.delays.firings import ByReaction
-from jaxleap.trajectory.delays.schedule import Schedule, Slots, tilt_of
+from jaxleap.trajectory.delays.heap import Heap
+from jaxleap.trajectory.delays.slots import Slots
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.state import (
     DelayState,
@@ -45,314 +42,311 @@ from jaxleap.trajectory.state import (
 from jaxleap.trajectory.status import Status
 from jaxleap.xla.arrays import padded_like, rows_of, select
 
-_LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken over the latter.
-_GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
-_ABUNDANT, _DRIFT_PER_SHARE = 100.0, 3.0  # A window ends before such a count drifts so many shares.
-_RELEASES_PER_SPREAD, _MAX_RELEASES = 10, 512  # In a delay's quartile range, and in its median.
-_MANY_WAITING = 100.0  # Firings in the cohorts, from which on single ones join them.
-# A delay's quartiles, between shares that stand for its least and its greatest value.
-_SHARES = np.array([1e-9, 0.25, 0.5, 0.75, 1 - 1e-9])
-
 Tree = TypeVar("Tree")
+BySpread = Float[Array, " spread"]
+Marks = Bool[Array, " deferred"]
+
+_SLOTS_PER_COHORT = 2
+_RIPPLE_PER_SHARE = 0.5  # The misfit that a batch's step leaves in a propensity which reads it.
 
 
-class Plan(NamedTuple):
-    """What one reaction does at the time `due`: a `batch` arrives, or a single firing from the
-    marked `slot`, or nothing. All but a batch is planned afresh whenever anything changes."""
+class Waiting(NamedTuple):
+    """The cohorts of the reactions whose delay is spread, and what releases need to know."""
 
-    batch: Scalar
-    slot: Bool[Array, " slots"]
-    due: Scalar
-
-
-class TimeScales(NamedTuple):
-    """Of each reaction whose delay is spread."""
-
-    release: ByReaction
-    least_delay: ByReaction
-    quartiles: Float[Array, "deferred 3"]
+    cohorts: Slots
+    knots: Float[Array, "spread knots"]
+    roughness: Float[Array, "spread intervals"]
+    negative: BySpread  # The chance that a delay is below 0.
+    stretch: BySpread  # The length to try for the next release.
+    tolerance: BySpread  # How many firings a release may misplace.
 
 
 class InFlight(NamedTuple):
-    """Every leaf has the deferred reactions first, but for `cohorts` and `released`, which have
-    those whose delay is spread."""
+    """`schedule` and `plan` have a row for each deferred reaction."""
 
-    schedule: Schedule
-    cohorts: Cohorts | None
-    released: Float[Array, " spread"] | None  # Until when the schedule has what they lose.
-    scales: TimeScales | None
-    plan: Plan
+    schedule: Slots
+    plan: arrivals.Plan
+    waiting: Waiting | None
 
 
 class Earlier(NamedTuple):
-    """What a later run needs of `InFlight`. No batch is on its way at a save."""
+    """What a later run needs. At a save, no batch is on its way and no cohort is new."""
 
-    schedule: Schedule
-    cohorts: Cohorts | None
-    released: Float[Array, " spread"] | None
-    quartiles: Float[Array, "deferred 3"] | None
-
-
-class _Limits(NamedTuple):
-    batch: ByReaction
-    window: ByReaction
+    schedule: Slots
+    quiet: Slots
+    heap: Heap | None
+    cohorts: Slots | None
+    knots: Float[Array, "spread knots"] | None
 
 
 def start(problem: Problem, state: Trajectory) -> Trajectory:
-    table, t = deferred_of(problem.network), problem.t0
-    count, spread = len(table.channels), int(table.is_spread.sum())
-    none, shape = jnp.zeros(count, t.dtype), (count, problem.limits.slots)
-    plan = Plan(none, jnp.zeros(shape, bool), none + t)
-    found = InFlight(Schedule.empty(shape, t), None, None, None, plan)
-    if spread:
-        scales, cohorts = _time_scales(now_of(problem, state)), Cohorts.empty((spread,), t)
-        found = found._replace(cohorts=cohorts, released=none[:spread] + t, scales=scales)
+    table, t, limits = deferred_of(problem.network), problem.t0, problem.limits
+    count, none = len(table.channels), jnp.zeros(len(table.channels), t.dtype)
+    shape = count, limits.slots if (table.is_fixed | table.is_spread).any() else 1
+    plan = arrivals.Plan(none, jnp.zeros(shape, bool), none + t)
+    waiting = heap = None
+    if table.is_spread.any():
+        waiting = _no_cohorts(now_of(problem, state), limits.slots // _SLOTS_PER_COHORT)
+    if (table.is_delayed & ~table.is_fixed).any():
+        heap = Heap.empty(limits.max_pending, count, t.dtype)
+    found, quiet = InFlight(Slots.empty(shape, t), plan, waiting), Slots.empty((count,), t)
     if problem.earlier is not None and problem.earlier.in_flight is not None:
         earlier: Earlier = problem.earlier.in_flight
-        # What was due before the cut has arrived, and the rest of its slot must not come early.
-        schedule = padded_like(earlier.schedule, found.schedule)
-        schedule = jax.vmap(Schedule.after, (0, None))(schedule, t)
-        found = found._replace(
-            schedule=schedule, cohorts=earlier.cohorts, released=earlier.released
-        )
-        is_retimed = _is_retimed(table.is_spread, earlier, found) & (state.status == 0)
-        status = jnp.where(is_retimed, np.int32(Status.INVALID_DELAY), state.status)
-        state = state._replace(status=status)
-    leaped = Leaped(none, 0 * t, none, none)
-    delays = DelayState(none, leaped, found, t, firings.never(t), jnp.asarray(False))
-    return state._replace(delays=delays)
+        quiet, heap = earlier.quiet, padded_like(earlier.heap, heap)
+        found, is_valid = _continued(found, earlier, t)
+        status = jnp.where(is_valid, state.status, np.int32(Status.INVALID_DELAY))
+        state = state._replace(status=jnp.where(state.status == 0, status, state.status))
+    limit = _leap_limit(table, waiting, none, none + 1)
+    leaped = Leaped(none, none + t, none, none, quiet, limit, firings.never(t))
+    return state._replace(delays=DelayState(none, leaped, heap, found, t, jnp.asarray(False)))
 
 
-def carried(found: InFlight) -> Earlier:
-    quartiles = None if found.scales is None else found.scales.quartiles
-    return Earlier(found.schedule, found.cohorts, found.released, quartiles)
+def _no_cohorts(now: Now, size: int) -> Waiting:
+    def of_one(distribution: Distribution, uniform: Uniform) -> tuple[Array, Array, Scalar]:
+        just_below_zero = 0 * now.t - float(np.finfo(now.t.dtype).tiny)
+        knots = distribution.knots()
+        return knots, distribution.roughness(knots), 1 - distribution.survival(just_below_zero)
+
+    knots, roughness, negative = _for_each_distribution(of_one, now)
+    none = jnp.zeros_like(negative)
+    return Waiting(
+        Slots.empty((len(knots), size), now.t), knots, roughness, negative, none + now.span, none
+    )
 
 
-def _is_retimed(is_spread: np.ndarray, earlier: Earlier, found: InFlight) -> Truth | bool:
-    """Cohorts end by the present run's distribution, so it must be the one they started under."""
-    if earlier.cohorts is None or earlier.quartiles is None or found.scales is None:
-        return False
-    is_same = jnp.isclose(earlier.quartiles, found.scales.quartiles, rtol=1e-5, atol=0).all(axis=1)
-    is_waiting = (earlier.cohorts.firings > 0).any(axis=1)
-    return (is_waiting & ~rows_of(is_same, np.flatnonzero(is_spread))).any()
+def _continued(found: InFlight, earlier: Earlier, t: Scalar) -> tuple[InFlight, Truth | bool]:
+    """With an earlier run's firings, and whether they can go on. Cohorts end by the present run's
+    distribution, so it must be the one that they started under."""
+    # What was due before the cut has arrived, and the rest of its slot must not come early.
+    found = found._replace(
+        schedule=schedule.after(padded_like(earlier.schedule, found.schedule), t)
+    )
+    if found.waiting is None or earlier.cohorts is None or earlier.knots is None:
+        return found, True
+    is_same = jnp.isclose(earlier.knots, found.waiting.knots, rtol=1e-5, atol=0).all(axis=1)
+    waiting = found.waiting._replace(cohorts=padded_like(earlier.cohorts, found.waiting.cohorts))
+    return found._replace(waiting=waiting), (is_same | (earlier.cohorts.total == 0).all(1)).all()
 
 
-def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajectory:
-    """End what is due, schedule what has started, and plan the next arrivals. A batch adds at most
-    `share` to a count."""
+def carried(delays: DelayState) -> Earlier:
+    assert delays.leaped is not None
+    found: InFlight = delays.in_flight
+    waiting = (
+        (None, None) if found.waiting is None else (found.waiting.cohorts, found.waiting.knots)
+    )
+    return Earlier(found.schedule, delays.leaped.quiet, delays.heap, *waiting)
+
+
+def tend(share: Scalar | float, problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+    """End what is due, store what has started, and plan the next arrivals. A batch adds at most
+    `share` to a count. The heap is left alone unless `active`."""
     assert state.delays is not None and state.delays.leaped is not None
     delays, now, table = state.delays, now_of(problem, state), deferred_of(problem.network)
-    found: InFlight = delays.in_flight
-    schedule, plan, ended = jax.vmap(_arrive, (0, 0, None))(found.schedule, found.plan, now.t)
-    delays = _with_singles_pooled(table.is_spread, delays)
-    starts = delays.singles > 0
-    x = firings.with_products(now, jnp.where(table.is_delayed, ended, starts))
-    now = replace(now, x=x)
+    found, heap, leaped = delays.in_flight, delays.heap, state.delays.leaped
+    slots, plan, ended = jax.vmap(arrivals.arrive, (0, 0, None))(found.schedule, found.plan, now.t)
+    started = starts.next_slot(leaped, delays.singles, now.t, now.uniform(ended.shape))
 
-    assert delays.leaped is not None
-    lengths, leaped = firings.delays_of(now), delays.leaped
-    is_fixed = table.is_fixed & (leaped.firings > 0)
-    starts &= ~is_fixed  # A reaction schedules one slot at a time.
-    around = jnp.where(table.is_fixed, rows_of(now.rates, table.places), 0)
-    rates = select(is_fixed, (leaped.first_rate, leaped.last_rate), (around, around))
-    count = jnp.where(is_fixed, leaped.firings, starts & table.is_delayed)
-    last = now.t + lengths
-    first = last - jnp.where(is_fixed, leaped.duration, 0)
-    new = Schedule(first, last, jnp.where(last < jnp.inf, count, 0), *rates, 0 * around)
-    schedule, has_room = jax.vmap(Schedule.with_slot)(schedule, new)
+    # The heap takes or gives one firing at a time, and the others wait for their turn.
+    is_drawn = started[0].is_pinned & _draws_its_delay(table, found.waiting, heap)
+    reaction, is_pushed = firings.first_of(is_drawn)
+    new, leaped, singles = _unless(is_drawn & ~is_pushed, started, leaped, delays.singles)
+    ended, pops = jnp.where(table.is_delayed, ended, new.total), jnp.asarray(False)
+    if heap is not None:
+        is_next = np.arange(len(ended), dtype=np.int32) == heap.first_reaction
+        pops = ~is_drawn.any() & (heap.first_time <= now.t) & ~(is_next & (ended > 0)).any()
+        ended += pops & is_next
+    now = replace(now, x=firings.with_products(now, ended))
 
-    # No leap or window may be so long that a firing could both start and end within it.
-    longest = jnp.where(table.is_fixed, lengths, jnp.inf)
-    if found.scales is not None:
-        longest = jnp.where(table.is_spread, found.scales.release, longest)
-    limits = _Limits(
-        _largest_batches(now, share), jnp.minimum(longest, _longest_window(now, share))
+    lengths = firings.delays_of(now)
+    is_valid, has_room = ((lengths >= 0) | (new.total == 0)).all(), jnp.asarray(True)
+    ending = new._replace(first=new.first + lengths, last=new.last + lengths)
+    ripple = jnp.where(table.is_fed, _RIPPLE_PER_SHARE * share, 0).astype(lengths.dtype)
+    if table.is_fixed.any():
+        fixed = _only(table.is_fixed & (lengths < jnp.inf), ending)
+        slots, fits = jax.vmap(schedule.with_slot)(slots, fixed, ripple)
+        has_room &= fits.all()
+    if heap is not None:
+        time, is_full = jnp.where(is_pushed, ending.last, 0).sum(), is_drawn.any() & heap.is_full
+        pushes = is_drawn.any() & ~is_full & (time < jnp.inf)
+        heap = heap.changed(active & pops, active & pushes, time, reaction)
+        has_room &= ~is_full
+    waiting, pooled = found.waiting, _only(table.is_spread & ~is_drawn, new)
+    if waiting is not None:
+        add, rows = partial(_with_cohort, now.t), _of_spread(table, (pooled, ripple))
+        waiting, are_valid, fits = jax.vmap(add)(waiting, *rows)
+        is_valid, has_room = is_valid & are_valid.all(), has_room & fits.all()
+
+    delays = delays._replace(
+        singles=singles, leaped=leaped, heap=heap, in_flight=InFlight(slots, plan, waiting)
     )
-    stop = jnp.minimum(next_stop(problem, state), state.next_save)
-    times = now.t, now.t + 4 * resolution_of(problem, state.clock), stop
-    u = now.uniform(schedule.firings.shape)
-    schedule, plan, pace = jax.vmap(partial(_planned, *times))(schedule, plan, limits, u)
-
-    found, singles = found._replace(schedule=schedule, plan=plan), delays.singles - starts
-    is_arriving = ((plan.batch > 0) | plan.slot.any(axis=1)) & (plan.due <= now.t)
-    delays = DelayState(
-        singles=singles,
-        leaped=leaped._replace(firings=jnp.where(is_fixed, 0, leaped.firings)),
-        in_flight=found,
-        next_time=jnp.minimum(plan.due.min(), _next_release(found)),
-        longest_leap=jnp.minimum(longest, pace).min(),
-        is_urgent=((singles > 0) | is_arriving).any(),
+    state = state._replace(x=now.x, delays=delays)
+    delays = _planned(
+        share, problem, state, now, jnp.where(table.is_fixed, lengths, jnp.inf), pooled
     )
-    is_valid = ((lengths >= 0) | (count == 0)).all()
-    return firings.checked(state._replace(x=x, delays=delays), is_valid, has_room.all())
+    return firings.checked(state._replace(delays=delays), is_valid, has_room)
 
 
-def _with_singles_pooled(is_spread: np.ndarray, delays: DelayState) -> DelayState:
-    """Where many are released far ahead, a single firing joins their cohorts. With a delay of its
-    own it would fall among their slots, and thousands of such blur those."""
-    found: InFlight = delays.in_flight
-    if found.cohorts is None or found.scales is None or delays.leaped is None:
-        return delays
-    waiting = placed(np.flatnonzero(is_spread), len(is_spread)) @ found.cohorts.firings.sum(axis=1)
-    joins = (waiting >= _MANY_WAITING) & (found.scales.least_delay > found.scales.release)
-    joining, leaped = jnp.where(joins, delays.singles, 0), delays.leaped
-    duration = jnp.where((leaped.firings > 0).any(), leaped.duration, 0)
-    leaped = leaped._replace(firings=leaped.firings + joining, duration=duration)
-    return delays._replace(singles=delays.singles - joining, leaped=leaped)
-
-
-def _arrive(schedule: Schedule, plan: Plan, t: Scalar) -> tuple[Schedule, Plan, Scalar]:
-    """Also gives the number that end now."""
-    is_due, is_single = plan.due <= t, plan.slot.any()
-    quiet = schedule._replace(firings=schedule.firings - (plan.slot & is_due))
-    schedule = select(is_single, quiet.after(jnp.minimum(t, plan.due)), schedule)
-    rest = Plan(jnp.where(is_due, 0, plan.batch), jnp.zeros_like(plan.slot), plan.due)
-    return schedule, rest, jnp.where(is_due, plan.batch + is_single, 0)
+def _with_cohort(
+    t: Scalar, own: Waiting, new: Slots, ripple: Scalar
+) -> tuple[Waiting, Truth, Truth]:
+    """Also gives whether the new firings' delays are valid, and whether there was room."""
+    table, has_room = cohorts.with_cohort(own.cohorts, new, t, own.knots, own.roughness, ripple)
+    is_valid = (new.firings == 0) | (new.firings * own.negative < 0.5)
+    return own._replace(cohorts=table), is_valid, has_room
 
 
 def _planned(
-    t: Scalar,
-    soonest: Scalar,
-    stop: Scalar,
-    schedule: Schedule,
-    old: Plan,
-    limits: _Limits,
-    u: Slots,
-) -> tuple[Schedule, Plan, Scalar]:
-    """Also gives about the time between arrivals."""
-    in_batches, earliest = limits.batch >= _LEAST_BATCH, schedule.earliest
-    reach = schedule.time_of(jnp.where(in_batches, limits.batch, _PACE_FIRINGS))
-    end = jnp.minimum(jnp.maximum(jnp.minimum(reach, t + limits.window), soonest), stop)
-    rest, taken, mean_time = schedule.taken_by(end, u)
-    batch = Plan(taken, old.slot, jnp.where(taken > 0, jnp.maximum(mean_time, t), end))
-    waiting = Plan(old.batch, old.slot, earliest)
-    time, slot = schedule.next_end(u)
-    takes_batch = in_batches & ((earliest < end) | (earliest <= t)) & (old.batch == 0)
-    plan = select(in_batches, select(takes_batch, batch, waiting), Plan(old.batch, slot, time))
-    # Some may be overdue, having started and ended within one leap.
-    pace = (reach - jnp.minimum(t, earliest)) / jnp.where(in_batches, 1, _PACE_FIRINGS)
-    pace = jnp.maximum(pace, jnp.where(old.batch > 0, old.due - t, 0))
-    return select(takes_batch, rest, schedule), select(old.batch > 0, old, plan), pace
+    share: Scalar | float,
+    problem: Problem,
+    state: Trajectory,
+    now: Now,
+    lengths: ByReaction,
+    pooled: Slots,
+) -> DelayState:
+    """With the next arrivals, and the limits on steps until then. `lengths` are the fixed delays,
+    and `pooled` has just joined the cohorts."""
+    assert state.delays is not None and state.delays.leaped is not None
+    delays, leaped, table = state.delays, state.delays.leaped, deferred_of(problem.network)
+    (slots, plan, waiting), deadline = delays.in_flight, leaped.deadline
+    batches = arrivals.largest_batches(now, share)
+    tolerance = arrivals.tolerance(batches, share)
+    limit = _leap_limit(table, waiting, lengths, tolerance)
+    stop = jnp.minimum(next_stop(problem, state), state.next_save)
+    next_time = firings.never(now.t)
+    if waiting is not None:
+        waiting = waiting._replace(tolerance=_of_spread(table, tolerance) / 2)
+        began = jnp.where(pooled.firings > 0, pooled.first, pooled.last)
+        due = jnp.minimum(began + limit.longest(rows_of(now.rates, table.places)), stop)
+        deadline = jnp.minimum(deadline, jnp.where(pooled.total > 0, due, jnp.inf).min())
+        next_time = jnp.minimum(deadline, _next_release(waiting))
+
+    window = jnp.minimum(lengths, arrivals.longest_window(now, share))
+    times = now.t, now.t + 4 * resolution_of(problem, state.clock), jnp.clip(next_time, now.t, stop)
+    u = now.uniform(slots.firings.shape)
+    slots, plan, pace = jax.vmap(partial(arrivals.planned, *times))(slots, plan, batches, window, u)
+
+    drawn_time = jnp.inf if delays.heap is None else delays.heap.first_time
+    is_arriving = ((plan.batch > 0) | plan.slot.any(axis=1)) & (plan.due <= now.t)
+    has_started = (delays.singles > 0) | (leaped.firings > 0)
+    limit = limit._replace(ages=jnp.minimum(limit.ages, pace[:, None]))
+    return delays._replace(
+        leaped=leaped._replace(limit=limit, deadline=deadline),
+        in_flight=InFlight(slots, plan, waiting),
+        next_time=jnp.minimum(jnp.minimum(plan.due.min(), drawn_time), next_time),
+        is_urgent=(has_started | is_arriving).any() | (drawn_time <= now.t),
+    )
 
 
-def _largest_batches(now: Now, share: Scalar | float) -> ByReaction:
-    network = now._kinetics.network
-    table, is_read = deferred_of(network), _is_read(network)
-    gains = table.gains.transposed
-    inverse = gains.largest_product(jnp.where(is_read, 1 / jnp.maximum(now.x, 0.5), 0)) / share
-    for gap, slope, _ in triggers.margins(now._kinetics, now.x, now.t):
-        moves = abs(gains @ slope)
-        inverse = jnp.maximum(inverse, jnp.where(moves > 0, moves / (_GAP_SHARE * gap), 0))
-    return jnp.where(table.has_yields, 0, 1 / inverse)
+def _draws_its_delay(table: Deferred, waiting: Waiting | None, heap: Heap | None) -> Marks:
+    """Whether a single firing of each reaction goes to the heap. Once a reaction has cohorts, all
+    of its firings join them, so that their density follows its propensity."""
+    is_drawn = jnp.asarray(table.is_delayed & ~table.is_fixed)
+    if waiting is None or heap is None:
+        return is_drawn
+    is_pooled = (waiting.cohorts.total > 0).any(axis=1) | (2 * heap.size >= len(heap.times))
+    return is_drawn & ~(table.is_spread & _by_reaction(table, is_pooled))
 
 
-def _longest_window(now: Now, share: Scalar | float) -> Scalar:
-    is_abundant = _is_read(now._kinetics.network) & (now.x >= _ABUNDANT)
-    fastest = jnp.where(is_abundant, abs(now.change(now.rates)) / now.x, 0).max()
-    return jnp.where(fastest > 0, _DRIFT_PER_SHARE * share / fastest, jnp.inf)
+def _unless(
+    waits: Marks, started: tuple[Slots, Leaped, ByReaction], before: Leaped, singles: ByReaction
+) -> tuple[Slots, Leaped, ByReaction]:
+    """`started`, but as things were before for the reactions that wait."""
+    new, leaped, left = started
+    return _only(~waits, new), select(waits, before, leaped), jnp.where(waits, singles, left)
 
 
-@lru_cache(maxsize=32)
-def _is_read(network: Network) -> Bool[np.ndarray, " species"]:
-    """Whether anything but a save reads each count."""
-    expressions = [e for event in network.events for e in event.expressions]
-    expressions += [e for channel in network.channels for e in channel.later_expressions]
-    is_read = np.isin(network.species, symbols(*expressions)) | dependence(network).influential
-    return is_read | any(event.stop for event in network.events)
+def _only(is_kept: Marks, new: Slots) -> Slots:
+    return new._replace(
+        firings=jnp.where(is_kept, new.firings, 0), is_pinned=new.is_pinned & is_kept
+    )
 
 
-def needs_release(network: Network, state: Trajectory) -> Truth:
+def _leap_limit(
+    table: Deferred, waiting: Waiting | None, lengths: ByReaction, tolerance: ByReaction
+) -> LeapLimit:
+    """No leap outlasts the `lengths`, which are the fixed delays. Of the firings with a random
+    delay, at most `tolerance` start and end within one."""
+    if waiting is None:
+        return LeapLimit(lengths[:, None], jnp.full_like(lengths, jnp.inf)[:, None])
+    knots = jnp.maximum(_by_reaction(table, waiting.knots), 0)
+    ages = jnp.pad(knots, ((0, 0), (0, 1)), constant_values=jnp.inf)
+    allowed = tolerance[:, None] / np.append(SHARES, 1).astype(ages.dtype)
+    return select(
+        table.is_spread[:, None],
+        LeapLimit(ages, allowed),
+        LeapLimit(lengths[:, None], jnp.full_like(allowed, jnp.inf)),
+    )
+
+
+def needs_release(state: Trajectory) -> Truth:
     """For new cohorts, or for a next stretch of time. The latter waits for a save at this time."""
     assert state.delays is not None and state.delays.leaped is not None
-    found, t = state.delays.in_flight, state.clock.reading
-    is_new = (state.delays.leaped.firings > 0) & deferred_of(network).is_spread
-    has_run_out = (_next_release(found) <= t) & (state.next_save > t) & ~state.has_due_events
-    return (is_new.any() | has_run_out) & ~state.delays.is_urgent
+    waiting, t = state.delays.in_flight.waiting, state.clock.reading
+    has_run_out = (_next_release(waiting) <= t) & (state.next_save > t) & ~state.has_due_events
+    return ((state.delays.leaped.deadline <= t) | has_run_out) & ~state.delays.is_urgent
 
 
 def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
-    """Move to the schedule what the cohorts lose. A new cohort first catches up with the rest."""
+    """Move to the schedule what the cohorts have lost, and will lose in a next stretch of time."""
     assert state.delays is not None and state.delays.leaped is not None
     now, table, leaped = now_of(problem, state), deferred_of(problem.network), state.delays.leaped
-    found, stop = state.delays.in_flight, jnp.minimum(next_stop(problem, state), state.next_save)
-    of_spread = partial(taken, entries=np.flatnonzero(table.is_spread), xp=jnp)
-    own = (leaped.firings, leaped.first_rate, leaped.last_rate), found.scales
-    cohorts, slots, ends, is_valid = _for_each_law(
-        partial(_released, now.t, stop, leaped.duration),
-        now,
-        found.cohorts,
-        found.released,
-        *jax.tree.map(of_spread, own),
+    found: InFlight = state.delays.in_flight
+    assert found.waiting is not None
+    soonest = now.t + 4 * resolution_of(problem, state.clock)
+    stop = jnp.minimum(next_stop(problem, state), state.next_save)
+    # Firings that start within the stretch are then due no sooner than its end.
+    limit = _leap_limit(
+        table, found.waiting, 0 * leaped.start, _by_reaction(table, found.waiting.tolerance)
     )
-    spread = placed(np.flatnonzero(table.is_spread), len(table.channels))
+    longest = _of_spread(table, limit.longest(rows_of(now.rates, table.places)))
+    latest = jnp.minimum(jnp.maximum(now.t + longest, soonest), stop)
+
+    def of_one(
+        distribution: Distribution, uniform: Uniform, own: Waiting, latest: Scalar
+    ) -> cohorts.Release:
+        times, u = (now.t, soonest, latest), uniform((3, len(own.cohorts.first)))
+        return cohorts.released(
+            own.cohorts, distribution, own.knots, times, own.stretch, own.tolerance, u
+        )
+
+    released = _for_each_distribution(of_one, now, found.waiting, latest)
     # Nothing is due, so this only drops the plans for single firings, whose slots will move.
-    schedule, plan, _ = jax.vmap(_arrive, (0, 0, None))(found.schedule, found.plan, now.t)
-    slots = jax.tree.map(spread.__matmul__, slots)
-    schedule, has_room = jax.vmap(Schedule.with_slot)(schedule, slots)
-    found = found._replace(schedule=schedule, cohorts=cohorts, released=ends, plan=plan)
-    leaped = leaped._replace(firings=jnp.where(table.is_spread, 0, leaped.firings))
-    delays = state.delays._replace(leaped=leaped, in_flight=found, is_urgent=jnp.asarray(True))
-    return firings.checked(state._replace(delays=delays), is_valid.all(), has_room.all())
+    slots, plan, _ = jax.vmap(arrivals.arrive, (0, 0, None))(found.schedule, found.plan, now.t)
+    has_room = jnp.asarray(True)
+    for new in (released.overdue, released.coming):
+        rows = _only(jnp.asarray(table.is_spread), _by_reaction(table, new))
+        slots, fits = jax.vmap(schedule.with_slot, (0, 0, None))(slots, rows, 0 * now.t)
+        has_room &= fits.all()
+    waiting = found.waiting._replace(cohorts=released.cohorts, stretch=released.stretch)
+    delays = state.delays._replace(
+        leaped=leaped._replace(deadline=firings.never(now.t)),
+        in_flight=InFlight(slots, plan, waiting),
+        is_urgent=jnp.asarray(True),
+    )
+    return firings.checked(state._replace(delays=delays), True, has_room)
 
 
-def _released(
-    t: Scalar,
-    stop: Scalar,
-    duration: Scalar,
-    law: Law,
-    uniform: Uniform,
-    cohorts: Cohorts,
-    released: Scalar,
-    leaped: tuple[Scalar, Scalar, Scalar],
-    scales: TimeScales,
-) -> tuple[Cohorts, Schedule, Scalar, Truth]:
-    """One reaction's cohorts, the slot that they lose, its end, and whether the delay is valid.
-    `leaped` is the last leap's firings, and their rate at its start and end."""
-    new = _cohort(t, duration, *leaped)
-    is_new, released = new.firings > 0, jnp.maximum(released, t)
-    end = jnp.where(is_new | (released > t), released, jnp.minimum(t + scales.release, stop))
-    cohorts = cohorts.with_cohort(new, t, _RELEASES_PER_SPREAD * scales.release)
-    first, u = jnp.where(is_new, t - duration, t), uniform((COHORTS,))
-    left, slot = cohorts.released(law, scales.least_delay, first, end, u)
-    return left, slot, end, new.firings * (1 - law.survival(0 * t)) < 0.5
+def _next_release(waiting: Waiting) -> Scalar:
+    return cohorts.released_until(waiting.cohorts)
 
 
-def _next_release(found: InFlight) -> Scalar | float:
-    if found.cohorts is None or found.released is None:
-        return np.inf
-    return jnp.where((found.cohorts.firings > 0).any(axis=1), found.released, jnp.inf).min()
+def _of_spread(table: Deferred, rows: Tree) -> Tree:
+    """From a row for each deferred reaction, the rows of those whose delay is spread."""
+    return jax.tree.map(partial(taken, entries=np.flatnonzero(table.is_spread), xp=jnp), rows)
 
 
-def _cohort(t: Scalar, duration: Scalar, count: Scalar, first: Scalar, last: Scalar) -> Cohorts:
-    tilt = tilt_of(first, last)
-    mean, sd = t - duration * (3 - tilt) / 6, duration * jnp.sqrt(3 - tilt**2) / 6
-    return Cohorts(mean, sd, count, jnp.ones_like(t))
+def _by_reaction(table: Deferred, rows: Tree) -> Tree:
+    """The reverse. The other reactions get a row that means nothing."""
+    entries = np.maximum(np.cumsum(table.is_spread) - 1, 0)
+    return jax.tree.map(partial(taken, entries=entries, xp=jnp), rows)
 
 
-def _for_each_law(function: Callable[..., Tree], now: Now, *tables: PyTree) -> Tree:
-    """`function(law, uniform, *rows)` for each reaction whose delay is spread."""
+def _for_each_distribution(function: Callable[..., Tree], now: Now, *tables: PyTree) -> Tree:
+    """`function(distribution, uniform, *rows)` for each reaction whose delay is spread."""
     table = deferred_of(now._kinetics.network)
     delays = [c.delay for c in compress(table.channels, table.is_spread) if c.delay]
 
-    def with_law(delay: Expr, scope: Scope, uniform: Uniform, *rows: PyTree) -> Tree:
-        return function(Law.of(delay, scope, now.t), uniform, *rows)
+    def of_one(delay: Expr, scope: Scope, uniform: Uniform, *rows: PyTree) -> Tree:
+        return function(Distribution.of(delay, scope, now.t), uniform, *rows)
 
-    return map_alike(with_law, delays, inputs_of(now), *tables)
-
-
-def _time_scales(now: Now) -> TimeScales:
-    def of_law(law: Law, uniform: Uniform) -> TimeScales:
-        delays = law.quantiles(_SHARES)
-        _, low, median, high, _ = delays
-        length = jnp.maximum(abs(high - low) / _RELEASES_PER_SPREAD, median / _MAX_RELEASES)
-        length = jnp.where(length > 0, length, 1e-6 * now.span)
-        return TimeScales(length, jnp.fmax(delays.min(), 0), delays[1:-1])
-
-    is_spread = deferred_of(now._kinetics.network).is_spread
-    rows = np.maximum(np.cumsum(is_spread) - 1, 0)
-    found = jax.tree.map(partial(taken, entries=rows, xp=jnp), _for_each_law(of_law, now))
-    return TimeScales(
-        jnp.where(is_spread, found.release, jnp.inf),
-        jnp.where(is_spread, found.least_delay, 0),
-        jnp.where(is_spread[:, None], found.quartiles, 0),
-    )
+    return map_alike(of_one, delays, inputs_of(now), *tables)

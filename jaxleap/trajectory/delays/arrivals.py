@@ -1,0 +1,109 @@
+"""How the scheduled firings arrive under a leaping method.
+
+The firings that end within a short window arrive together, at their mean time. That is a splitting
+of second order, and no rejected leap ever depends on them. A batch is a small share of each count
+that it adds to. Where that is less than a few firings, they arrive one by one, each at its time.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxleap.methods.now import Now
+from jaxleap.methods.sensitivity import dependence
+from jaxleap.model.dynamics import triggers
+from jaxleap.model.dynamics.deferred import deferred_of
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.expressions.tree import symbols
+from jaxleap.model.network import Network
+from jaxleap.trajectory.delays import schedule
+from jaxleap.trajectory.delays.firings import ByReaction
+from jaxleap.trajectory.delays.slots import BySlot, Slots
+from jaxleap.xla.arrays import select
+
+_LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken over the latter.
+_GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
+_ABUNDANT, _DRIFT_PER_SHARE = 100.0, 3.0  # A window ends before such a count drifts so many shares.
+_MISPLACED_SHARE = 1 / 30  # Of a batch. By default that is 0.1% of the count.
+_MISPLACED_SDS = 0.03, 1.0  # It may always be the first, and is never over the second.
+
+
+class Plan(NamedTuple):
+    """What one reaction does at the time `due`: a `batch` arrives, or a single firing from the
+    marked `slot`, or nothing. All but a batch is planned afresh whenever anything changes."""
+
+    batch: Scalar
+    slot: schedule.Marks
+    due: Scalar
+
+
+def arrive(slots: Slots, plan: Plan, t: Scalar) -> tuple[Slots, Plan, Scalar]:
+    """Also gives the number that end now."""
+    is_due, is_single = plan.due <= t, plan.slot.any()
+    fewer = schedule.without_next(slots, plan.slot & is_due)
+    slots = select(is_single, schedule.after(fewer, jnp.minimum(t, plan.due)), slots)
+    rest = Plan(jnp.where(is_due, 0, plan.batch), jnp.zeros_like(plan.slot), plan.due)
+    return slots, rest, jnp.where(is_due, plan.batch + is_single, 0)
+
+
+def planned(
+    t: Scalar,
+    soonest: Scalar,
+    stop: Scalar,
+    slots: Slots,
+    old: Plan,
+    largest: Scalar,
+    window: Scalar,
+    u: BySlot,
+) -> tuple[Slots, Plan, Scalar]:
+    """The next arrival, of at most about `largest` firings that end within `window` and by `stop`.
+    Also gives about the time between arrivals."""
+    in_batches, earliest = largest >= _LEAST_BATCH, schedule.earliest(slots)
+    reach = schedule.time_of(slots, jnp.where(in_batches, largest, _PACE_FIRINGS))
+    end = jnp.minimum(jnp.maximum(jnp.minimum(reach, t + window), soonest), stop)
+    rest, taken, mean_time = schedule.taken_by(slots, end, u)
+    batch = Plan(taken, old.slot, jnp.where(taken > 0, jnp.maximum(mean_time, t), end))
+    waiting = Plan(old.batch, old.slot, earliest)
+    time, slot = schedule.next_end(slots, u)
+    takes_batch = in_batches & ((earliest < end) | (earliest <= t)) & (old.batch == 0)
+    plan = select(in_batches, select(takes_batch, batch, waiting), Plan(old.batch, slot, time))
+    # Some may be overdue, having started and ended within one leap.
+    pace = (reach - jnp.minimum(t, earliest)) / jnp.where(in_batches, 1, _PACE_FIRINGS)
+    pace = jnp.maximum(pace, jnp.where(old.batch > 0, old.due - t, 0))
+    return select(takes_batch, rest, slots), select(old.batch > 0, old, plan), pace
+
+
+def tolerance(batches: ByReaction, share: Scalar | float) -> ByReaction:
+    """How many firings may arrive at a slightly wrong time, given the largest `batches`. It is a
+    small share of the counts that they add to, within limits set by those counts' noise."""
+    noise = jnp.sqrt(jnp.maximum(batches / share, 1))
+    return jnp.clip(_MISPLACED_SHARE * batches, *(sds * noise for sds in _MISPLACED_SDS))
+
+
+def largest_batches(now: Now, share: Scalar | float) -> ByReaction:
+    network = now._kinetics.network
+    table, is_read = deferred_of(network), _is_read(network)
+    gains = table.gains.transposed
+    inverse = gains.largest_product(jnp.where(is_read, 1 / jnp.maximum(now.x, 0.5), 0)) / share
+    for gap, slope, _ in triggers.margins(now._kinetics, now.x, now.t):
+        moves = abs(gains @ slope)
+        inverse = jnp.maximum(inverse, jnp.where(moves > 0, moves / (_GAP_SHARE * gap), 0))
+    return jnp.where(table.has_yields, 0, 1 / inverse)
+
+
+def longest_window(now: Now, share: Scalar | float) -> Scalar:
+    is_abundant = _is_read(now._kinetics.network) & (now.x >= _ABUNDANT)
+    fastest = jnp.where(is_abundant, abs(now.change(now.rates)) / now.x, 0).max()
+    return jnp.where(fastest > 0, _DRIFT_PER_SHARE * share / fastest, jnp.inf)
+
+
+@lru_cache(maxsize=32)
+def _is_read(network: Network) -> Bool[np.ndarray, " species"]:
+    """Whether anything but a save reads each count."""
+    expressions = [e for event in network.events for e in event.expressions]
+    expressions += [e for channel in network.channels for e in channel.later_expressions]
+    is_read = np.isin(network.species, symbols(*expressions)) | dependence(network).influential
+    return is_read | any(event.stop for event in network.events)

@@ -1,0 +1,85 @@
+"""Noting when delayed firings start under a leaping method, and at what propensity."""
+
+import jax.numpy as jnp
+
+from jaxleap.methods.now import Now, Step
+from jaxleap.model.dynamics.deferred import deferred_of
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.trajectory.delays.firings import ByReaction
+from jaxleap.trajectory.delays.slots import Slots, merged
+from jaxleap.trajectory.state import DelayState, Leaped, Trajectory
+from jaxleap.xla.arrays import rows_of, select
+
+# A leap that expects fewer firings hands them over one at a time. Such leaps are often empty, and
+# slots that began and ended only with the others would be too dense.
+_FEW_FIRINGS = 4.0
+
+
+def after_step(now: Now, step: Step, after: Trajectory, is_leap: bool) -> DelayState:
+    """`after.delays` holds all of the step's firings as singles. Those in the course of a leap are
+    set apart."""
+    assert after.delays is not None and after.delays.leaped is not None
+    table, fired, t = deferred_of(now._kinetics.network), after.delays.singles, after.clock.reading
+    if is_leap:
+        last = 0 if step.last_firings is None else rows_of(step.last_firings, table.places)
+        singles = jnp.where(table.is_fixed | table.is_spread, last, fired)
+        ends = now.rates, now.propensities(jnp.maximum(after.x, 0), step.duration)
+        first, final = (rows_of(rates, table.places) for rates in ends)
+        final = jnp.where(final >= 0, final, first)
+    else:
+        singles = fired
+        first = final = rows_of(now.propensities(now.x, step.duration / 2), table.places)
+    leaped = after.delays.leaped._replace(
+        firings=fired - singles,
+        start=jnp.full_like(fired, t - step.duration),
+        first_rate=first,
+        last_rate=final,
+    )
+    return after.delays._replace(singles=singles, leaped=_with_quiet_extended(leaped, t))
+
+
+def next_slot(
+    leaped: Leaped, singles: ByReaction, t: Scalar, u: ByReaction
+) -> tuple[Slots, Leaped, ByReaction]:
+    """Each reaction's next slot of start times, which may be empty, and the firings left over."""
+    whole = _as_slot(leaped, t)
+    has_leaped = leaped.firings > 0
+    is_peeled = has_leaped & (whole.expected < _FEW_FIRINGS)
+    is_single = is_peeled | (~has_leaped & (singles > 0))
+
+    # The first of the leap's firings, by the inverse of its linear density.
+    share, tilt = 1 - u ** (1 / jnp.maximum(leaped.firings, 1)), whole.tilt
+    along = jnp.fmax(2 * share / (1 - tilt + jnp.sqrt((1 - tilt) ** 2 + 4 * tilt * share)), 0)
+    time = jnp.where(is_peeled, jnp.minimum(leaped.start + along * whole.width, t), t)
+    rate = leaped.first_rate + along * (leaped.last_rate - leaped.first_rate)
+    before = Slots.linear(leaped.start, time, 0 * u, leaped.first_rate, rate)
+    quiet = select(is_peeled, _extended(leaped.quiet, before), leaped.quiet)
+    pinned = quiet._replace(
+        first=jnp.where(quiet.expected > 0, jnp.minimum(quiet.first, time), time),
+        last=time,
+        is_pinned=is_single,
+    )
+
+    rest = leaped._replace(
+        firings=jnp.where(is_peeled, leaped.firings - 1, 0),
+        start=time,
+        first_rate=rate,
+        quiet=select(is_single | has_leaped, Slots.empty(u.shape, t), leaped.quiet),
+    )
+    slot = select(has_leaped & ~is_peeled, whole, pinned)
+    return slot, _with_quiet_extended(rest, t), singles - (is_single & ~is_peeled)
+
+
+def _as_slot(leaped: Leaped, t: Scalar) -> Slots:
+    return Slots.linear(leaped.start, t, leaped.firings, leaped.first_rate, leaped.last_rate)
+
+
+def _with_quiet_extended(leaped: Leaped, t: Scalar) -> Leaped:
+    """To `t`, for the reactions that have no leaped firing waiting."""
+    longer = _extended(leaped.quiet, _as_slot(leaped, t))
+    return leaped._replace(quiet=select(leaped.firings == 0, longer, leaped.quiet))
+
+
+def _extended(quiet: Slots, more: Slots) -> Slots:
+    joined = select(quiet.expected > 0, merged(quiet, more), more)
+    return select(more.expected > 0, joined, quiet)
