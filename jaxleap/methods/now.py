@@ -13,9 +13,9 @@ from jaxleap.model.dynamics.deferred import LeapLimit
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.model.dynamics.triggers import Flag, Margin, margins, may_cross
+from jaxleap.numerics.functions import log
 from jaxleap.random import counts
 from jaxleap.random.stream import Stream
-from jaxleap.xla.functions import log
 
 
 class Step(NamedTuple):

@@ -17,9 +17,8 @@ from jaxleap.model.expressions.tree import Number, draws_in, symbols
 from jaxleap.model.function import Packed
 from jaxleap.model.network import Network
 from jaxleap.model.reaction import Channel
-from jaxleap.trajectory import continuous, reference
+from jaxleap.trajectory import continuous, step
 from jaxleap.trajectory.problem import Limits, Problem, reads_time
-from jaxleap.trajectory.saves import Columns
 
 MAX_STEPS = 1_000_000
 
@@ -44,9 +43,9 @@ def replayed(problem: Problem, origin: Scalar) -> tuple[Float[Array, " values"],
         draws=None,
         limits=Limits(problem.limits.max_pending),
     )
-    outcome = reference.trajectory(earlier, Columns((), ()))[1]
-    assert outcome.values is not None
-    return jnp.where(problem.is_continued, outcome.values, values), outcome.status
+    state = step.until_first_save(earlier)
+    assert state.parameters is not None
+    return jnp.where(problem.is_continued, state.parameters.values, values), state.status
 
 
 def has_work(network: Network) -> bool:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import jaxleap as jl
-from jaxleap.ensemble.running import chunks
 from jaxleap.summaries.accumulator import Accumulator
 from tests.support.models import network
 
@@ -40,7 +39,7 @@ def test_a_small_spread_of_huge_counts_is_not_rounded_away():
 def test_the_rounding_does_not_depend_on_the_cores(monkeypatch):
     found = []
     for cores in (1, 3):
-        monkeypatch.setattr(chunks, "cpu_cores", lambda cores=cores: cores)
+        monkeypatch.setattr("joblib.cpu_count", lambda cores=cores: cores)
         found.append(jl.summarize(MODEL, TS, **RUN).std["X"])
     np.testing.assert_array_equal(*found)
 
@@ -93,7 +92,7 @@ def test_a_large_run_is_reduced_on_the_device_to_the_same_totals(limit, monkeypa
     monkeypatch.setattr(Accumulator, "add", None)
     found = []
     for cores in (1, 3):
-        monkeypatch.setattr(chunks, "cpu_cores", lambda cores=cores: cores)
+        monkeypatch.setattr("joblib.cpu_count", lambda cores=cores: cores)
         found.append(jl.summarize(MODEL, TS, **run))
     monkeypatch.undo()
     monkeypatch.setattr(sys.modules[jl.summarize.__module__], "_LEAST_ON_DEVICE", 10**9)

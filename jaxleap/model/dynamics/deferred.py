@@ -12,7 +12,7 @@ from jaxleap.model.expressions import draws
 from jaxleap.model.expressions.tree import Call, Expr, Symbol, draws_in, fold, symbols, uses_time
 from jaxleap.model.network import Network
 from jaxleap.model.reaction import Channel
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 
 class Deferred:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Bool
 
 from jaxleap.methods.now import Now
@@ -18,10 +19,10 @@ from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import select
 from jaxleap.trajectory.delays import schedule
 from jaxleap.trajectory.delays.firings import ByReaction
 from jaxleap.trajectory.delays.slots import BySlot, Slots
-from jaxleap.xla.arrays import select
 
 _LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken over the latter.
 _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
@@ -61,18 +62,27 @@ def planned(
     """The next arrival, of at most about `largest` firings that end within `window` and by `stop`.
     Also gives about the time between arrivals."""
     in_batches, earliest = largest >= _LEAST_BATCH, schedule.earliest(slots)
-    reach = schedule.time_of(slots, jnp.where(in_batches, largest, _PACE_FIRINGS))
+    wanted = jnp.where(in_batches, largest, _PACE_FIRINGS)
+    reach = lax.cond(earliest < jnp.inf, lambda: schedule.time_of(slots, wanted), lambda: earliest)
     end = jnp.minimum(jnp.maximum(jnp.minimum(reach, t + window), soonest), stop)
-    rest, taken, mean_time = schedule.taken_by(slots, end, u)
-    batch = Plan(taken, old.slot, jnp.where(taken > 0, jnp.maximum(mean_time, t), end))
-    waiting = Plan(old.batch, old.slot, earliest)
-    time, slot = schedule.next_end(slots, u)
-    takes_batch = in_batches & ((earliest < end) | (earliest <= t)) & (old.batch == 0)
-    plan = select(in_batches, select(takes_batch, batch, waiting), Plan(old.batch, slot, time))
+
+    def wait() -> tuple[Slots, Plan]:
+        return slots, old._replace(due=jnp.where(old.batch > 0, old.due, earliest))
+
+    def one() -> tuple[Slots, Plan]:
+        time, slot = schedule.next_end(slots, u)
+        return slots, Plan(old.batch, slot, time)
+
+    def batch() -> tuple[Slots, Plan]:
+        rest, taken, mean_time = schedule.taken_by(slots, end, u)
+        return rest, Plan(taken, old.slot, jnp.where(taken > 0, jnp.maximum(mean_time, t), end))
+
+    is_near = jnp.where(in_batches, (earliest < end) | (earliest <= t), earliest < jnp.inf)
+    case = jnp.where(is_near & (old.batch == 0), 1 + in_batches, 0)
     # Some may be overdue, having started and ended within one leap.
     pace = (reach - jnp.minimum(t, earliest)) / jnp.where(in_batches, 1, _PACE_FIRINGS)
     pace = jnp.maximum(pace, jnp.where(old.batch > 0, old.due - t, 0))
-    return select(takes_batch, rest, slots), select(old.batch > 0, old, plan), pace
+    return *lax.switch(case, [wait, one, batch]), pace
 
 
 def tolerance(batches: ByReaction, share: Scalar | float) -> ByReaction:

@@ -14,10 +14,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.arrays import rows_of
 from jaxleap.random.counts import binomial
 from jaxleap.trajectory.delays.distribution import SHARES, Distribution, Knots
 from jaxleap.trajectory.delays.slots import BySlot, Slots, precision
-from jaxleap.xla.arrays import rows_of
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _MASSES = np.diff(SHARES) / np.diff(SHARES).max()

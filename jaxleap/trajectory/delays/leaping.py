@@ -22,6 +22,7 @@ from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.expressions.alike import Scope, map_alike
 from jaxleap.model.expressions.together import taken
 from jaxleap.model.expressions.tree import Expr
+from jaxleap.numerics.arrays import padded_like, rows_of, select
 from jaxleap.random.distributions import Uniform
 from jaxleap.trajectory.assigning import inputs_of
 from jaxleap.trajectory.delays import arrivals, cohorts, firings, schedule, starts
@@ -40,7 +41,6 @@ from jaxleap.trajectory.state import (
     resolution_of,
 )
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import padded_like, rows_of, select
 
 Tree = TypeVar("Tree")
 BySpread = Float[Array, " spread"]
@@ -137,9 +137,9 @@ def carried(delays: DelayState) -> Earlier:
     return Earlier(found.schedule, delays.leaped.quiet, delays.heap, *waiting)
 
 
-def tend(share: Scalar | float, problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajectory:
     """End what is due, store what has started, and plan the next arrivals. A batch adds at most
-    `share` to a count. The heap is left alone unless `active`."""
+    `share` to a count."""
     assert state.delays is not None and state.delays.leaped is not None
     delays, now, table = state.delays, now_of(problem, state), deferred_of(problem.network)
     found, heap, leaped = delays.in_flight, delays.heap, state.delays.leaped
@@ -163,17 +163,17 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory, active: Tru
     ripple = jnp.where(table.is_fed, _RIPPLE_PER_SHARE * share, 0).astype(lengths.dtype)
     if table.is_fixed.any():
         fixed = _only(table.is_fixed & (lengths < jnp.inf), ending)
-        slots, fits = jax.vmap(schedule.with_slot)(slots, fixed, ripple)
+        slots, fits = _by_row(schedule.with_slot, slots, fixed, ripple)
         has_room &= fits.all()
     if heap is not None:
         time, is_full = jnp.where(is_pushed, ending.last, 0).sum(), is_drawn.any() & heap.is_full
         pushes = is_drawn.any() & ~is_full & (time < jnp.inf)
-        heap = heap.changed(active & pops, active & pushes, time, reaction)
+        heap = heap.changed(pops, pushes, time, reaction)
         has_room &= ~is_full
     waiting, pooled = found.waiting, _only(table.is_spread & ~is_drawn, new)
     if waiting is not None:
         add, rows = partial(_with_cohort, now.t), _of_spread(table, (pooled, ripple))
-        waiting, are_valid, fits = jax.vmap(add)(waiting, *rows)
+        waiting, are_valid, fits = _by_row(add, waiting, *rows)
         is_valid, has_room = is_valid & are_valid.all(), has_room & fits.all()
 
     delays = delays._replace(
@@ -223,7 +223,7 @@ def _planned(
     window = jnp.minimum(lengths, arrivals.longest_window(now, share))
     times = now.t, now.t + 4 * resolution_of(problem, state.clock), jnp.clip(next_time, now.t, stop)
     u = now.uniform(slots.firings.shape)
-    slots, plan, pace = jax.vmap(partial(arrivals.planned, *times))(slots, plan, batches, window, u)
+    slots, plan, pace = _by_row(partial(arrivals.planned, *times), slots, plan, batches, window, u)
 
     drawn_time = jnp.inf if delays.heap is None else delays.heap.first_time
     is_arriving = ((plan.batch > 0) | plan.slot.any(axis=1)) & (plan.due <= now.t)
@@ -286,7 +286,7 @@ def needs_release(state: Trajectory) -> Truth:
     return ((state.delays.leaped.deadline <= t) | has_run_out) & ~state.delays.is_urgent
 
 
-def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
+def release(problem: Problem, state: Trajectory) -> Trajectory:
     """Move to the schedule what the cohorts have lost, and will lose in a next stretch of time."""
     assert state.delays is not None and state.delays.leaped is not None
     now, table, leaped = now_of(problem, state), deferred_of(problem.network), state.delays.leaped
@@ -315,7 +315,7 @@ def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
     has_room = jnp.asarray(True)
     for new in (released.overdue, released.coming):
         rows = _only(jnp.asarray(table.is_spread), _by_reaction(table, new))
-        slots, fits = jax.vmap(schedule.with_slot, (0, 0, None))(slots, rows, 0 * now.t)
+        slots, fits = _by_row(schedule.with_slot, slots, rows, 0 * leaped.start)
         has_room &= fits.all()
     waiting = found.waiting._replace(cohorts=released.cohorts, stretch=released.stretch)
     delays = state.delays._replace(
@@ -328,6 +328,14 @@ def release(problem: Problem, state: Trajectory, active: Truth) -> Trajectory:
 
 def _next_release(waiting: Waiting) -> Scalar:
     return cohorts.released_until(waiting.cohorts)
+
+
+def _by_row(function: Callable[..., Tree], *tables: PyTree) -> Tree:
+    """`function` of each reaction's rows. Unlike under `vmap`, its branches stay branches."""
+    if len(jax.tree.leaves(tables)[0]) == 1:
+        found = function(*jax.tree.map(lambda table: table[0], tables))
+        return jax.tree.map(lambda row: row[None], found)
+    return jax.lax.map(lambda rows: function(*rows), tables)
 
 
 def _of_spread(table: Deferred, rows: Tree) -> Tree:

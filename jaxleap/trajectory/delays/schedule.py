@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.functions import log, one_minus_exp
 from jaxleap.random.choice import race
 from jaxleap.random.counts import binomial
 from jaxleap.trajectory.delays.slots import BySlot, Slots, precision
-from jaxleap.xla.functions import log, one_minus_exp
 
 Marks = Bool[Array, " slots"]
 

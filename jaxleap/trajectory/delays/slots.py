@@ -15,10 +15,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.xla.arrays import select
+from jaxleap.numerics.arrays import select
 
 BySlot = Float[Array, "*slots"]
 
@@ -100,19 +101,32 @@ class Slots(NamedTuple):
     ) -> tuple["Slots", Bool[Array, ""]]:
         """With `new` in its place, and whether there was room for it. If no slot is free, two
         neighbours merge. `error_of` gives a merged slot's error as a share of what is allowed."""
-        places = np.arange(len(self.first), dtype=np.int32)
-        place = jnp.where((self.total > 0) & (self.first <= new.first), places + 1, 0).max()
-        longer = jax.tree.map(lambda column, entry: _inserted(column, entry, place), self, new)
-        a, b = (jax.tree.map(lambda c, s=s: c[s], longer) for s in (np.s_[:-1], np.s_[1:]))
+        no_change = self, jnp.asarray(True)
+        return lax.cond(new.total > 0, lambda: _with_slot(self, new, error_of), lambda: no_change)
+
+
+def _with_slot(
+    table: Slots, new: Slots, error_of: Callable[[Slots], BySlot]
+) -> tuple[Slots, Bool[Array, ""]]:
+    """Insert `new`, and then replace one pair of neighbours by a single slot."""
+    places = np.arange(len(table.first), dtype=np.int32)
+    place = jnp.where((table.total > 0) & (table.first <= new.first), places + 1, 0).max()
+    longer = jax.tree.map(lambda column, entry: _inserted(column, entry, place), table, new)
+    a, b = jax.tree.map(lambda c: c[:-1], longer), jax.tree.map(lambda c: c[1:], longer)
+    has_empty = (a.total == 0) | (b.total == 0)
+
+    def without_empty() -> tuple[Slots, BySlot]:
+        return select(a.total == 0, b, a), jnp.where(has_empty, jnp.zeros_like(a.first), jnp.inf)
+
+    def with_merger() -> tuple[Slots, BySlot]:
         both = merged(a, b)
         error = error_of(both)
         is_allowed = (error <= 1) & _holds_since(a, both.since) & _holds_since(b, both.since)
-        costs = jnp.where(is_allowed, both.width * (_COST_OF_EXACT_MERGER + error), jnp.inf)
-        costs = jnp.where((a.total > 0) & (b.total > 0), costs, -1)
-        pair = jnp.where(costs == costs.min(), places, len(places) - 1).min()
-        kept = select(a.total == 0, b, select(b.total == 0, a, both))
-        table = select(places < pair, a, select(places == pair, kept, b))
-        return select(new.total > 0, table, self), (new.total == 0) | (costs.min() < jnp.inf)
+        return both, jnp.where(is_allowed, both.width * (_COST_OF_EXACT_MERGER + error), jnp.inf)
+
+    single, costs = lax.cond(has_empty.any(), without_empty, with_merger)
+    pair = jnp.where(costs == costs.min(), places, len(places) - 1).min()
+    return select(places < pair, a, select(places == pair, single, b)), costs.min() < jnp.inf
 
 
 def merged(a: Slots, b: Slots) -> Slots:

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxleap.methods.now import Now, Step
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.arrays import rows_of, select
 from jaxleap.trajectory.delays.firings import ByReaction
 from jaxleap.trajectory.delays.slots import Slots, merged
 from jaxleap.trajectory.state import DelayState, Leaped, Trajectory
-from jaxleap.xla.arrays import rows_of, select
 
 # A leap that expects fewer firings hands them over one at a time. Such leaps are often empty, and
 # slots that began and ended only with the others would be too dense.
