@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.polynomial import Polynomial
 from scipy import stats
 
+from jaxleap.trajectory.delays import schedule
 from jaxleap.trajectory.delays.heap import Heap
-from jaxleap.trajectory.delays.schedule import Schedule
+from jaxleap.trajectory.delays.slots import Slots, merged
 from jaxleap.trajectory.problem import Limits
 from tests.support.statistics import assert_follows
 
@@ -29,49 +31,70 @@ def test_the_heap_agrees_with_python_s():
         assert not expected or (heap.first_time, heap.first_reaction) == expected[0]
 
 
-def filled(edges, counts, first_rates, last_rates):
+@jax.jit
+def filled(first, last, counts, first_rates, last_rates):
     """Also gives whether there was room for them all."""
-    slots = Schedule(*map(jnp.asarray, (*edges, counts, first_rates, last_rates, 0 * counts)))
+    slots = Slots.linear(first, last, counts, first_rates, last_rates)
+    empty = Slots.empty((SLOTS,), jnp.zeros(()))
     full, has_room = jax.lax.scan(
-        Schedule.with_slot, Schedule.empty((SLOTS,), jnp.zeros(())), slots
+        lambda s, new: schedule.with_slot(s, new, jnp.zeros(())), empty, slots
     )
     return full, has_room.all()
 
 
-@pytest.mark.parametrize(("cycles", "depth", "fits"), [(30, 0, True), (2, 1, True), (14, 1, False)])
-def test_a_schedule_has_no_room_for_many_cycles_of_a_rate(cycles, depth, fits):
+def ended_by(slots, t):
+    return (slots.firings * schedule.chance_by(slots, t)).sum()
+
+
+@pytest.mark.parametrize(("cycles", "depth", "fits"), [(30, 0, True), (4, 1, True), (14, 1, False)])
+def test_a_schedule_follows_a_rate_or_has_no_room(cycles, depth, fits):
     times = np.linspace(0, cycles, 2001)
     rates = 1e4 * (1 + depth * np.sin(2 * np.pi * times))
-    counts = np.random.default_rng(0).poisson(np.diff(times) * (rates[:-1] + rates[1:]) / 2)
-    assert filled((times[:-1], times[1:]), 1.0 * counts, rates[:-1], rates[1:])[1] == fits
-
-
-def test_single_firings_of_unknown_rate_merge_into_even_slots():
-    times = np.random.default_rng(0).random(1000)
-    full, has_room = filled((times, times), np.ones(1000), 0 * times, 0 * times)
-    assert has_room and full.firings.sum() == 1000 and not full._tilt.any()
-    assert (np.diff(full.first) > 0).all()
+    counts = np.diff(times) * (rates[:-1] + rates[1:]) / 2
+    full, has_room = filled(times[:-1], times[1:], counts, rates[:-1], rates[1:])
+    assert has_room == fits
+    errors = jax.vmap(ended_by, (None, 0))(full, times[1:]) - np.cumsum(counts)
+    assert (abs(errors).max() < 0.05 * np.sqrt(1e4 * cycles / SLOTS)) == fits
 
 
 def test_a_full_schedule_keeps_every_firing_and_a_sharp_edge():
     """A low rate, a burst, a gap, and the low rate again, in many more slots than there are."""
     starts = np.r_[np.arange(0, 100), np.arange(150, 400)].astype(float)
     counts = np.where((starts >= 97) & (starts < 100), 1e5, 100)
-    full, has_room = filled((starts, starts + 1), counts, counts, counts)
+    full, has_room = filled(starts, starts + 1, counts, counts, counts)
     assert has_room
     assert full.firings.shape == (SLOTS,) and full.firings.sum() == counts.sum()
     for t in (50.5, 97, 98.5, 100, 150, 333.3):
-        ended = (counts * np.clip(t - starts, 0, 1)).sum()
-        assert abs((full.firings * full.share_by(t)).sum() - ended) < 1
+        assert abs(ended_by(full, t) - (counts * np.clip(t - starts, 0, 1)).sum()) < 1
 
 
-def test_a_slot_s_firings_follow_its_rates():
-    one = filled(np.array([[2.0], [4]]), *np.array([[1.0], [0], [5]]))[0]
-    u = np.random.default_rng(0).random((20_000, SLOTS), np.float32)
-    assert_follows(np.asarray(jax.vmap(one.next_end)(u)[0]), stats.powerlaw(2, loc=2, scale=2))
-    _, taken, mean_time = jax.vmap(one.taken_by, (None, 0))(3.0, u)
-    assert_follows(np.asarray(taken), stats.bernoulli(0.25))
-    np.testing.assert_allclose(mean_time[taken > 0], 2 + 2 / 3, rtol=1e-5)
+def one_slot(*columns):
+    return Slots.linear(*(jnp.array([value], float) for value in columns))
+
+
+def test_merging_keeps_only_the_last_exact_firing_in_its_place():
+    pinned = jnp.array([True])
+    a, b = (one_slot(t, t + 1, 0, 1, 1)._replace(is_pinned=pinned) for t in (0, 1))
+    both = merged(a, b)
+    assert both.firings == 1 and both.is_pinned and both.last == 2 and both.misfit < 1e-5
+    assert schedule.taken_by(both, 1.999, jnp.array([0.5]))[1] == 1
+
+
+@pytest.mark.parametrize(("tilt", "curve"), [(1, 0), (-0.3, 0.25), (0, -0.4)])
+def test_a_slot_s_firings_follow_its_density(tilt, curve):
+    """It is 1 + tilt P1 + curve P2 from time 2 to 4, and nothing ended by time 2.5."""
+    density = np.polynomial.Legendre([1, tilt, curve], domain=[2, 4]).convert(kind=Polynomial)
+    share = density.integ(lbnd=2.5) / density.integ(lbnd=2.5)(4)
+    slot = one_slot(2, 4, 1, 1 - tilt, 1 + tilt)
+    m1, m2, *rest = slot.moments
+    slot = schedule.after(slot._replace(moments=(m1, m2 + curve / 7.5, *rest)), 2.5)
+    u = np.random.default_rng(0).random((20_000, 1), np.float32)
+    ends = np.asarray(jax.vmap(schedule.next_end, (None, 0))(slot, u)[0])
+    assert_follows(share(ends), stats.uniform())
+    _, taken, mean_time = jax.vmap(schedule.taken_by, (None, None, 0))(slot, 3.0, u)
+    assert_follows(np.asarray(taken), stats.bernoulli(share(3)))
+    mean = 3 - share.integ(lbnd=2.5)(3) / share(3)
+    np.testing.assert_allclose(mean_time[taken > 0], mean, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -80,6 +103,5 @@ def test_a_slot_s_firings_follow_its_rates():
 def test_a_slot_that_overlaps_or_is_empty_does_not_stop_the_clock(counts, expected):
     ones = jnp.ones(SLOTS)
     firings = jnp.zeros(SLOTS).at[:2].set(jnp.array(counts, float))
-    assert Schedule(ones, 2 * ones, firings, ones, ones, ones).time_of(50.0) == pytest.approx(
-        expected
-    )
+    slots = Slots.linear(ones, 2 * ones, firings, ones, ones)
+    assert schedule.time_of(slots, 50.0) == pytest.approx(expected)

@@ -85,12 +85,13 @@ def released(
     later = jnp.where(left[0] > 0, jnp.clip(1 - left[1:] / left[0], 0, 1), 1) * is_due
 
     counts = jnp.stack([cohorts.firings, cohorts.is_pinned.astype(t.dtype)])
-    early, middle, late = jnp.diff(jnp.pad((counts * (1 - by_now) * later).sum((1, 2)), (1, 0)))
-    expected = early + middle + late
+    by_thirds = (counts * (1 - by_now) * later).sum(axis=(1, 2))
+    (early, middle, late), expected = jnp.diff(jnp.pad(by_thirds, (1, 0))), by_thirds[-1]
     rounding = 64 * float(np.finfo(t.dtype).eps) * counts.sum()
     allowed = tolerance + _UNSEEN_CURVE * jnp.sqrt(expected) + rounding
     # A steep line is suspect too, since a step in the middle would show no curve.
-    error = jnp.fmax(abs(early - 2 * middle + late), (late - early) ** 2 / (2 * expected)) / allowed
+    steepness = abs(late - early) * jnp.fmin(abs(late - early) / (2 * expected), 1)
+    error = jnp.maximum(abs(early - 2 * middle + late), steepness) / allowed
     is_accepted = (error <= 1) | (end <= soonest)
     growth = jnp.clip(0.8 * error ** (-1 / 3), 0.2, 4)
     tried = (end - t) * growth
@@ -174,6 +175,12 @@ def _over_panels(
     survivals = distribution.survival(jnp.concatenate([ages.ravel(), youngest]))
     at_nodes, pinned = survivals[: ages.size].reshape(ages.shape), survivals[ages.size :]
     shares = jnp.where(widths > 0, (highs - lows) / widths, 1)
-    panels = shares * (weights * density * at_nodes).sum(axis=0) / 2
-    of_knots = jnp.where(is_inside, panels[len(places) :, None], 0).sum(axis=0)
-    return panels[: len(places)] + of_knots, pinned
+
+    def integral(values: Float[Array, "nodes panels"]) -> BySlot:
+        panels = shares * (weights * density * values).sum(axis=0)
+        of_knots = jnp.where(is_inside, panels[len(places) :, None], 0).sum(axis=0)
+        return panels[: len(places)] + of_knots
+
+    # The ratio is exactly 1 before the shortest delay, where rounding must let nothing arrive.
+    left, gone = integral(at_nodes), integral(1 - at_nodes)
+    return jnp.where(left > 0, left / (left + gone), 0), pinned
