@@ -125,13 +125,12 @@ def test_the_default_leaps_random_delays(delay):
 
 
 @slow
-def test_exact_firings_join_many_leaped_ones_that_are_released_ahead():
-    """The first arrivals, after t = 3, bring exact steps. Their own delays would reach 5 ahead,
-    and releases reach 3.1."""
+def test_exact_firings_join_the_cohorts_of_leaped_ones():
+    """The first arrivals, after t = 3, bring exact steps."""
     model = randomly_delayed("1 + 2 * uniform(1, 2)")
     sol = jl.simulate(model, [3.5], key=0, n=8, params={"r": 10**4})
-    schedule = unpacked(sol.state._end.carried).in_flight.schedule
-    assert sol.stats.exact.min() > 100 and schedule.last[schedule.firings > 0].max() < 6.61
+    heap = unpacked(sol.state._end.carried).in_flight.heap
+    assert sol.stats.exact.min() > 100 and heap.size.max() < 10
 
 
 @slow

@@ -75,9 +75,8 @@ def lane_bytes(network: Network, method: Method, itemsize: int) -> int:
 def pending_values(network: Network, method: Method, limits: Limits) -> int:
     """About how many numbers hold one trajectory's delayed firings and events, and its log."""
     events = sum(1 + len(event.assignments) for event in network.events if event.delay)
-    firings = limits.max_pending + (
-        0 if method.exact else 16 * limits.slots * len(network.deferred)
-    )
+    in_slots = 0 if method.exact else 16 * limits.slots * len(network.deferred)
+    firings = limits.max_pending + in_slots
     return events * limits.max_delayed + firings * bool(network.delayed) + 2 * limits.max_firings
 
 
