@@ -79,9 +79,9 @@ def simulate(
         dtype: `"float32"` suits GPUs with slow float64. Counts are then limited to 2^24.
         start: An earlier `Solution.state` to go on from, in place of `t0` and `initial`. The
             earlier run's overrides still hold.
-        max_pending: The room for delayed firings under an exact method. Each delayed event,
-            and each reaction's slots under a leaping method, have a sixteenth of it. None is 1,024,
-            which a plain call raises as needed up to 65,536.
+        max_pending: The room for delayed firings that aren't leaped. Each delayed event, and each
+            reaction's slots for leaped firings, have a sixteenth of it. None is 1,024, which a
+            plain call raises as needed.
         max_firings: Keep so many of each trajectory's first firings, with their times, in
             `Solution.firings`. It needs an exact method.
         backend: `"kernel"` compiles the loop to machine code for a CPU, and `"xla"` runs it

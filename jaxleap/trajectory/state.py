@@ -86,7 +86,7 @@ class Leaped(NamedTuple):
     last_rate: Float[Array, " deferred"]
     quiet: PyTree  # A slot for the time before, in which each reaction didn't fire.
     limit: LeapLimit
-    deadline: Scalar  # When the newest firings with a random delay must be released.
+    deadline: Float[Array, " deferred"]  # When its new cohorts must be released.
 
 
 class DelayState(NamedTuple):
@@ -141,7 +141,7 @@ class Trajectory(NamedTuple):
             behind |= self.delays.is_urgent
             if self.delays.leaped is not None:
                 behind |= (self.delays.leaped.firings > 0).any(axis=0)
-                behind |= self.delays.leaped.deadline <= self.clock.reading
+                behind |= (self.delays.leaped.deadline <= self.clock.reading).any(axis=0)
         return behind
 
     @property

@@ -97,7 +97,7 @@ def start(problem: Problem, state: Trajectory) -> Trajectory:
         status = jnp.where(is_valid, state.status, np.int32(Status.INVALID_DELAY))
         state = state._replace(status=jnp.where(state.status == 0, status, state.status))
     limit = _leap_limit(table, waiting, none, none + 1)
-    leaped = Leaped(none, none + t, none, none, quiet, limit, firings.never(t))
+    leaped = Leaped(none, none + t, none, none, quiet, limit, none + jnp.inf)
     return state._replace(delays=DelayState(none, leaped, heap, found, t, jnp.asarray(False)))
 
 
@@ -217,8 +217,8 @@ def _planned(
         waiting = waiting._replace(tolerance=_of_spread(table, tolerance) / 2)
         began = jnp.where(pooled.firings > 0, pooled.first, pooled.last)
         due = jnp.minimum(began + limit.longest(rows_of(now.rates, table.places)), stop)
-        deadline = jnp.minimum(deadline, jnp.where(pooled.total > 0, due, jnp.inf).min())
-        next_time = jnp.minimum(deadline, _next_release(waiting))
+        deadline = jnp.minimum(deadline, jnp.where(pooled.total > 0, due, jnp.inf))
+        next_time = jnp.minimum(deadline.min(), _next_release(waiting))
 
     window = jnp.minimum(lengths, arrivals.longest_window(now, share))
     times = now.t, now.t + 4 * resolution_of(problem, state.clock), jnp.clip(next_time, now.t, stop)
@@ -283,7 +283,7 @@ def needs_release(state: Trajectory) -> Truth:
     assert state.delays is not None and state.delays.leaped is not None
     waiting, t = state.delays.in_flight.waiting, state.clock.reading
     has_run_out = (_next_release(waiting) <= t) & (state.next_save > t) & ~state.has_due_events
-    return ((state.delays.leaped.deadline <= t) | has_run_out) & ~state.delays.is_urgent
+    return ((state.delays.leaped.deadline <= t).any() | has_run_out) & ~state.delays.is_urgent
 
 
 def release(problem: Problem, state: Trajectory) -> Trajectory:
@@ -300,16 +300,20 @@ def release(problem: Problem, state: Trajectory) -> Trajectory:
     )
     longest = _of_spread(table, limit.longest(rows_of(now.rates, table.places)))
     latest = jnp.minimum(jnp.maximum(now.t + longest, soonest), stop)
+    own_release = jax.vmap(cohorts.released_until)(found.waiting.cohorts)
+    is_due = jnp.minimum(_of_spread(table, leaped.deadline), own_release) <= now.t
 
     def of_one(
-        distribution: Distribution, uniform: Uniform, own: Waiting, latest: Scalar
+        distribution: Distribution, uniform: Uniform, own: Waiting, latest: Scalar, is_due: Truth
     ) -> cohorts.Release:
         times, u = (now.t, soonest, latest), uniform((3, len(own.cohorts.first)))
-        return cohorts.released(
+        made = cohorts.released(
             own.cohorts, distribution, own.knots, times, own.stretch, own.tolerance, u
         )
+        none = Slots.empty((), now.t)
+        return select(is_due, made, cohorts.Release(own.cohorts, none, none, own.stretch))
 
-    released = _for_each_distribution(of_one, now, found.waiting, latest)
+    released = _for_each_distribution(of_one, now, found.waiting, latest, is_due)
     # Nothing is due, so this only drops the plans for single firings, whose slots will move.
     slots, plan, _ = jax.vmap(arrivals.arrive, (0, 0, None))(found.schedule, found.plan, now.t)
     has_room = jnp.asarray(True)
@@ -319,7 +323,9 @@ def release(problem: Problem, state: Trajectory) -> Trajectory:
         has_room &= fits.all()
     waiting = found.waiting._replace(cohorts=released.cohorts, stretch=released.stretch)
     delays = state.delays._replace(
-        leaped=leaped._replace(deadline=firings.never(now.t)),
+        leaped=leaped._replace(
+            deadline=jnp.where(_by_reaction(table, is_due), jnp.inf, leaped.deadline)
+        ),
         in_flight=InFlight(slots, plan, waiting),
         is_urgent=jnp.asarray(True),
     )
