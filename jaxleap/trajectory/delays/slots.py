@@ -27,7 +27,9 @@ BySlot = Float[Array, "*slots"]
 # off by the first number, which keeps a mean within 0.5%, or by e sqrt(n) up to the second, which
 # keeps it within 0.05 SD. Mergers differ between paths, so past the third they would widen an SD.
 _RELATIVE_ERROR, _UNSEEN_ERROR, _WIDENING_ERROR = 0.005, 0.5, 4.0
-_COST_OF_EXACT_MERGER = 0.02  # So that narrow slots merge first where the error is no concern.
+# Below this share of what is allowed, the narrowest slots merge whatever their errors. Small errors
+# come from the firings' own noise, and choosing by them would resample only the typical counts.
+_SMALL_ERROR = 0.2
 
 
 class Slots(NamedTuple):
@@ -122,7 +124,8 @@ def _with_slot(
         both = merged(a, b)
         error = error_of(both)
         is_allowed = (error <= 1) & _holds_since(a, both.since) & _holds_since(b, both.since)
-        return both, jnp.where(is_allowed, both.width * (_COST_OF_EXACT_MERGER + error), jnp.inf)
+        costs = both.width * jnp.maximum(error / _SMALL_ERROR, 1) ** 4
+        return both, jnp.where(is_allowed, costs, jnp.inf)
 
     single, costs = lax.cond(has_empty.any(), without_empty, with_merger)
     pair = jnp.where(costs == costs.min(), places, len(places) - 1).min()
