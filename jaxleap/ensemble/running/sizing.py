@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 
 from jaxleap.backends.choice import Backend, Lanes
+from jaxleap.backends.kernel import natural_lanes
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.methods.auto_leap import AutoLeap
-from jaxleap.methods.grouped import groups_of
 from jaxleap.methods.implicit.linearisation import count_active
 from jaxleap.methods.implicit.trial import may_leap_implicitly
 from jaxleap.methods.implicit_leap import ImplicitLeap
@@ -17,8 +17,6 @@ from jaxleap.model.network import Network
 from jaxleap.trajectory.problem import Limits
 from jaxleap.trajectory.saves import Columns
 
-_CPU_CACHE = 2**20  # Bytes that a batch's hot arrays should fit in.
-_KERNEL_LANES = (16, 32)
 _MAX_ONE_BY_ONE = 4  # Trajectories for each core. So few are run sooner by scalar code.
 _XLA_CPU_LANES = 256
 _CPU_SAVES = 2**22  # Values that a chunk saves.
@@ -53,13 +51,11 @@ def lanes_for(
     network: Network, method: Method, itemsize: int, n: int, cores: int, memory: float
 ) -> Lanes:
     """For `n` trajectories on so many cores, or on a GPU with so many bytes of memory."""
-    groups = groups_of(network)
-    rates = len(network.channels) if groups is None else 4 * len(groups.hubs)
-    hot = itemsize * (rates + 3 * len(network.species) + 2 * len(network.odes) ** 2)
-    vectors = _power_of_two_below(_CPU_CACHE / hot, *_KERNEL_LANES)
     fitting = _GPU_MEMORY_SHARE * memory / lane_bytes(network, method, itemsize)
     xla = min(_power_of_two_below(fitting, *_GPU_LANES), n)
-    return Lanes(1 if n <= _MAX_ONE_BY_ONE * cores else vectors, min(xla, _XLA_CPU_LANES), xla)
+    return Lanes(
+        1 if n <= _MAX_ONE_BY_ONE * cores else natural_lanes(), min(xla, _XLA_CPU_LANES), xla
+    )
 
 
 def lane_bytes(network: Network, method: Method, itemsize: int) -> int:
@@ -91,7 +87,7 @@ def sizes_for(request: Request, n: int, device: jax.Device) -> Sizes:
     if on_cpu:
         longest = _power_of_two_below(_CPU_INPUTS / inputs, *_CPU_CHUNK)
         longest = _power_of_two_below(_CPU_PENDING / max(pending, 1), 1, longest)
-        longest = min(longest, max(_CPU_SAVES // saved, _KERNEL_LANES[0]))
+        longest = min(longest, max(_CPU_SAVES // saved, natural_lanes()))
     else:
         most = _GPU_MEMORY_SHARE * memory / (itemsize * (saved + inputs + 2 * pending))
         longest = _power_of_two_below(most, 1, 2**24)
