@@ -90,17 +90,29 @@ CASES = {
     "uniform, continued": (UNIFORM, EDGES[2:], 256, {"a": 5, "b": 15, "N": 10**6, "cut": 5.05}),
     "uniform, step": (UNIFORM, EDGES[:6], 64, {"a": 5, "b": 15, "r": 1e6, "drop": 3, "g": 3}),
     "uniform, cycles": (UNIFORM, EDGES[:7], 32, {"a": 5, "b": 15, "r": 1e6, "depth": 0.9, "w": 2}),
-    "uniform, narrow": (UNIFORM, [5.001, 5.005, 5.02, 8.005, 8.1, 17], 64, {"a": 5, "b": 5.01, "N": 10**8, "r": 1e6, "drop": 3}),
+    "uniform, narrow": (
+        UNIFORM, [5.001, 5.005, 5.02, 8.005, 8.1, 17], 64, {"a": 5, "b": 5.01, "N": 10**8, "r": 1e6, "drop": 3}
+    ),
     "shifted exponential": (GAMMA, SPIKE, 64, {"c": 2, "N": 10**9, "r": 1e7, "drop": 1}),
     "shifted spike": (GAMMA, SPIKE, 64, {"a": 0.3, "c": 2, "N": 10**9, "r": 1e6, "drop": 1}),
-    "spike at zero": (GAMMA, [0.01, 0.1, 0.21], 16, {"a": 0.3, "N": 10**9, "r": 1e7, "drop": 0.2, "g": 5}),
-    "smooth, many cycles": (GAMMA, [0.5, 3, 12], 32, {"a": 4, "b": 1.25, "r": 1e6, "depth": 0.9, "w": 6}),
-    "narrow lognormal": (LOGNORMAL, [0.997, 1, 1.002, 1.1, 9], 64, {"a": 0, "b": 1e-3, "N": 10**9, "r": 1e6}),
+    "spike at zero": (
+        GAMMA, [0.01, 0.1, 0.21], 16, {"a": 0.3, "N": 10**9, "r": 1e7, "drop": 0.2, "g": 5}
+    ),
+    "smooth, many cycles": (
+        GAMMA, [0.5, 3, 12], 32, {"a": 4, "b": 1.25, "r": 1e6, "depth": 0.9, "w": 6}
+    ),
+    "narrow lognormal": (
+        LOGNORMAL, [0.997, 1, 1.002, 1.1, 9], 64, {"a": 0, "b": 1e-3, "N": 10**9, "r": 1e6}
+    ),
     "heavy tail": (LOGNORMAL, [0.01, 1, 10, 300], 64, {"a": 0, "b": 2, "N": 10**9}),
     "clipped": (LOGNORMAL, SPIKE, 64, {"c": 2, "N": 10**9, "r": 1e6, "drop": 1}),
-    "truncated peak": (CAUCHY, [1.01, 4.99, 5.02, 11.9, 12.2, 20], 64, {"a": 5, "b": 0.01, "c": 1, "N": 10**9}),
+    "truncated peak": (
+        CAUCHY, [1.01, 4.99, 5.02, 11.9, 12.2, 20], 64, {"a": 5, "b": 0.01, "c": 1, "N": 10**9}
+    ),
     "discrete": (POISSON, SPIKE[:5], 16, {"a": 2, "c": 2, "N": 10**6, "k": 4, "r": 1e5, "drop": 1}),
-    "drawn one by one": (ROUNDED, [1.01, 1.2, 2.01, 3.1, 7], 64, {"a": 1, "b": 3, "N": 3000, "k": 5}),
+    "drawn one by one": (
+        ROUNDED, [1.01, 1.2, 2.01, 3.1, 7], 64, {"a": 1, "b": 3, "N": 3000, "k": 5}
+    ),
     "fixed, huge": ("a", FIXED, 128, {"a": 10, "N": 10**9, "r": 1e7, "drop": 3}),
     "fixed, hundreds": ("a", [10.002, 10.01, 10.03, 13.01, 16], 8192, {"a": 10, "N": 300}),
     "fixed, few in each leap": ("a", [10.02, 10.1, 13.01], 256, {"a": 10, "N": 10**6, "r": 50}),
