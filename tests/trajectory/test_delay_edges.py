@@ -91,7 +91,8 @@ CASES = {
     "uniform, step": (UNIFORM, EDGES[:6], 64, {"a": 5, "b": 15, "r": 1e6, "drop": 3, "g": 3}),
     "uniform, cycles": (UNIFORM, EDGES[:7], 32, {"a": 5, "b": 15, "r": 1e6, "depth": 0.9, "w": 2}),
     "uniform, narrow": (
-        UNIFORM, [5.001, 5.005, 5.02, 8.005, 8.1, 17], 64, {"a": 5, "b": 5.01, "N": 10**8, "r": 1e6, "drop": 3}
+        UNIFORM, [5.001, 5.005, 5.02, 8.005, 8.1, 17], 64,
+        {"a": 5, "b": 5.01, "N": 10**8, "r": 1e6, "drop": 3}
     ),
     "shifted exponential": (GAMMA, SPIKE, 64, {"c": 2, "N": 10**9, "r": 1e7, "drop": 1}),
     "shifted spike": (GAMMA, SPIKE, 64, {"a": 0.3, "c": 2, "N": 10**9, "r": 1e6, "drop": 1}),
