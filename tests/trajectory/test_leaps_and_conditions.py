@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import jaxleap as jl
 from tests.methods.running import LEAPING, over, steps
-from tests.support.statistics import STANDARD_ERRORS, assert_mean, assert_sd, assert_share
+from tests.support.statistics import (
+    STANDARD_ERRORS,
+    assert_follows,
+    assert_mean,
+    assert_sd,
+    assert_share,
+)
 
 slow = pytest.mark.slow
 
@@ -155,11 +161,32 @@ def test_conditions_of_counts_and_time_fire_and_so_do_narrow_bands_in_a_rate():
 
 
 @slow
-def test_a_condition_on_a_conserved_sum_leaves_its_fast_terms_to_implicit_leaps():
-    reactions = [jl.Reaction("A <-> B", (1e3, 1e3)), jl.Reaction("B -> 0", 1e-3)]
-    model = counting(["(A + B - 5000)^2 < 1"], reactions, {"A": 5000, "B": 5000})
-    solution = jl.simulate(model, [3600], key=0, n=256)
-    assert (solution["n0"] == 1).all() and steps(solution).mean() < 20000  # Of 2e10 firings.
+def test_a_condition_on_a_conserved_sum_does_not_slow_its_terms():
+    reactions = [jl.Reaction("A <-> B", (10, 10))]
+    model = counting(["(A + B - 1000010)^2 < 1"], reactions, {"A": 900000, "B": 100000})
+    solution = jl.simulate(model, [1], key=0, n=64)
+    assert not solution["n0"].any() and steps(solution).max() < 200  # Of 1e7 firings.
+
+
+@slow
+def test_no_batch_of_delayed_firings_passes_over_a_condition():
+    """X rises by ones, through leaps and batches at once, but for one jump that an event makes."""
+    reactions = [
+        jl.Reaction("0 -> X", 1e5, delay=0.1),
+        jl.Reaction("0 -> X", 1e5),
+        jl.Reaction("0 -> Late", propensity="100 * first * (Late < 1)"),
+    ]
+    events = [
+        jl.Event("X == 150000", {"first": "first + 1", "when": "t"}),
+        jl.Event("Late == 1", {"X": 999990}),
+        jl.Event("X == 1000000", {"second": "second + 1"}),
+    ]
+    saved = dict.fromkeys(["first", "second", "when"], 0)
+    model = jl.Model(reactions, {"X": 0, "Late": 0}, saved, events=events, odes=saved)
+    solution = jl.simulate(model, [1.1], key=0, n=1024)
+    assert (solution["first"] == 1).all() and (solution["second"] == 1).all()
+    assert_follows(solution["when"], stats.gamma(150000, loc=0.05, scale=1 / 2e5))
+    assert steps(solution).mean() < 5000
 
 
 @over([jl.Direct(), jl.AutoLeap()], slow=(jl.AutoLeap,))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool
 
+from jaxleap.methods.leap_conditions import time_to_cross
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import dependence
 from jaxleap.model.dynamics.deferred import deferred_of
@@ -40,13 +41,16 @@ class Plan(NamedTuple):
     due: Scalar
 
 
-def arrive(slots: Slots, plan: Plan, t: Scalar) -> tuple[Slots, Plan, Scalar]:
-    """Also gives the number that end now."""
+def arrive(
+    slots: Slots, plan: Plan, t: Scalar, most: Scalar | float = np.inf
+) -> tuple[Slots, Plan, Scalar]:
+    """Also gives the number that end now. Any of a batch beyond the first `most` stay due."""
     is_due, is_single = plan.due <= t, plan.slot.any()
     fewer = schedule.without_next(slots, plan.slot & is_due)
     slots = select(is_single, schedule.after(fewer, jnp.minimum(t, plan.due)), slots)
-    rest = Plan(jnp.where(is_due, 0, plan.batch), jnp.zeros_like(plan.slot), plan.due)
-    return slots, rest, jnp.where(is_due, plan.batch + is_single, 0)
+    arrived = jnp.where(is_due, jnp.minimum(plan.batch, most), 0)
+    rest = Plan(plan.batch - arrived, jnp.zeros_like(plan.slot), plan.due)
+    return slots, rest, arrived + (is_due & is_single)
 
 
 def planned(
@@ -103,10 +107,28 @@ def largest_batches(now: Now, share: Scalar | float) -> ByReaction:
     return jnp.where(table.has_yields, 0, 1 / inverse)
 
 
-def longest_window(now: Now, share: Scalar | float) -> Scalar:
-    is_abundant = _is_read(now._kinetics.network) & (now.x >= _ABUNDANT)
+def most_at_once(now: Now) -> ByReaction:
+    """How many firings can end together without passing over a condition. That is fewer than a
+    batch only if a burst or an event has moved the counts since the batch was planned."""
+    gains = deferred_of(now._kinetics.network).gains.transposed
+    most = jnp.full(gains.shape[0], jnp.inf, now.x.dtype)
+    for gap, slope, _ in now._margins:
+        moves = abs(gains @ slope)
+        most = jnp.minimum(most, jnp.where(moves > 0, jnp.ceil(gap / moves.sum()) - 1, jnp.inf))
+    return jnp.maximum(most, 1)
+
+
+def longest_window(now: Now, share: Scalar | float) -> ByReaction:
+    """It ends before other firings move an abundant count far, or bring a threshold near."""
+    network = now._kinetics.network
+    is_abundant = _is_read(network) & (now.x >= _ABUNDANT)
     fastest = jnp.where(is_abundant, abs(now.change(now.rates)) / now.x, 0).max()
-    return jnp.where(fastest > 0, _DRIFT_PER_SHARE * share / fastest, jnp.inf)
+    window = jnp.where(fastest > 0, _DRIFT_PER_SHARE * share / fastest, jnp.inf)
+    for margin in now._margins:
+        is_moved = deferred_of(network).gains.transposed @ margin.slope != 0
+        halfway = time_to_cross(margin._replace(gap=margin.gap / 2), now.rates)
+        window = jnp.minimum(window, jnp.where(is_moved, halfway, jnp.inf))
+    return window
 
 
 @lru_cache(maxsize=32)

@@ -143,7 +143,8 @@ def tend(share: Scalar | float, problem: Problem, state: Trajectory) -> Trajecto
     assert state.delays is not None and state.delays.leaped is not None
     delays, now, table = state.delays, now_of(problem, state), deferred_of(problem.network)
     found, heap, leaped = delays.in_flight, delays.heap, state.delays.leaped
-    slots, plan, ended = jax.vmap(arrivals.arrive, (0, 0, None))(found.schedule, found.plan, now.t)
+    arrive = jax.vmap(arrivals.arrive, (0, 0, None, 0))
+    slots, plan, ended = arrive(found.schedule, found.plan, now.t, arrivals.most_at_once(now))
     started = starts.next_slot(leaped, delays.singles, now.t, now.uniform(ended.shape))
 
     # The heap takes or gives one firing at a time, and the others wait for their turn.
