@@ -20,6 +20,8 @@ model = jl.Model(
     ],
     initial={"Prey": 50, "Predator": 100},
     params=TRUTH,
+    # Without predators the prey would grow without bound. So many are far from any of the data.
+    events=[jl.Event("Prey > 2000", stop=True)],
 )
 
 
@@ -29,9 +31,8 @@ def density(observed, x, params):
 
 
 def log_likelihood(key, log_rates, data, particles):
-    """A particle whose prey run away uses up its steps, and counts as impossible."""
     params = dict(zip(TRUTH, jnp.exp(log_rates), strict=True))
-    run = {"key": key, "n": particles, "params": params, "method": jl.Direct(), "max_steps": 5_000}
+    run = {"key": key, "n": particles, "params": params, "method": jl.Direct()}
     return jl.log_likelihood(density, model, TS, {"counts": data}, **run).value
 
 

@@ -22,6 +22,7 @@ from jaxleap.methods.protocol import Method
 from jaxleap.model.array_values import as_dense, entries_at
 from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.function import Packed, behaviour_of, up_to_date
+from jaxleap.model.labels import check_same_rows
 from jaxleap.model.lowering import NO_SPECIES
 from jaxleap.model.model import Model
 from jaxleap.model.network import Network
@@ -358,6 +359,7 @@ def _by_element(given: dict[str, object], network: Network, n: int | None) -> di
                 f"{shape}. Give that shape, or {_how_to_sweep(numbers.shape, shape, n)}."
             )
         found |= dict(zip(places.values(), entries_at(numbers, places, name), strict=True))
+    check_same_rows(single)
     return found | single
 
 

@@ -1,4 +1,4 @@
-"""A table of observations, and the user's density for them."""
+"""The user's density for observations, and what it reads."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxleap.ensemble.request import Request, reaction_names
 from jaxleap.errors import ModelError, suggestion
-from jaxleap.model.array_values import labels_of
-from jaxleap.model.arrays import Arrays, Labels
+from jaxleap.inference.data import Data
+from jaxleap.model.arrays import Arrays, split
 from jaxleap.model.function import behaviour_of
-from jaxleap.model.values import as_mapping, as_numbers, is_traced
+from jaxleap.model.values import is_traced
 from jaxleap.names import Named, UnknownName
 
 Row = Mapping[str, Array]
@@ -25,9 +25,13 @@ class Values(Row):
     all share. It remembers which were read."""
 
     def __init__(
-        self, shared: Mapping[str, Any], arrays: Arrays, own: Row | None = None, remedy: str = ""
+        self,
+        shared: Mapping[str, Any],
+        arrays: Arrays,
+        own: Row | None = None,
+        explain: Callable[[str], str] = lambda name: "",
     ) -> None:
-        self._remedy = remedy  # For an unknown name.
+        self._explain = explain  # Where else an unknown name is, if anywhere.
         self._values, self._arrays, self.read = dict(shared), arrays, dict[str, None]()
         for array, places in arrays.grouped(own := own or {}).items():
             entries = jnp.stack([own[name] for name in places.values()])
@@ -39,7 +43,7 @@ class Values(Row):
         name = self._arrays.without_indices(name)
         whole, place = (name not in self._values and self._arrays.place_of(name)) or (name, None)
         if whole not in self._values:
-            hint = f"{suggestion(name, self._values)} {self._remedy}".strip()
+            hint = self._explain(name) or suggestion(name, self._values)
             raise UnknownName(f"The density reads {name!r}, which isn't there. {hint}")
         self.read[whole] = None
         return self._values[whole] if place is None else self._values[whole][place]
@@ -60,59 +64,8 @@ def log_weight(density: Density, observed: Row, x: Row, params: Row) -> Float[Ar
     return sum((term.sum() for term in terms), jnp.zeros(()))
 
 
-def read_columns(data: object, request: Request) -> dict[str, Array]:
-    """Those that hold numbers. A table may well have others, such as dates."""
-    columns, rows, indices = {}, len(request.ts), request.model._written.arrays.labels
-    for name, given in as_mapping(data, "`data`").items():
-        if hasattr(given, "dims") and hasattr(given, "transpose"):  # From xarray.
-            given = given.transpose(..., *(dim for dim in given.dims if dim in indices))
-        if (column := _as_floats(given)) is None:
-            continue
-        if column.shape[:1] != (rows,):
-            raise ModelError(
-                f"{name!r} in `data` has shape {column.shape}, but there are {rows} times. Give a "
-                "row for each, with NaN for a gap."
-            )
-        for axis, labels in enumerate(labels_of(given)[1:], 1):
-            column = column.take(_order_of(name, labels, indices), axis)
-        columns[name] = column
-    if not columns:
-        raise ModelError("`data` has no column of numbers. Give observations by name.")
-    return columns
-
-
-def _order_of(name: str, labels: list[str], indices: Mapping[str, Labels]) -> np.ndarray:
-    """That of the index whose labels these are, if any."""
-    for own in indices.values():
-        if sorted(own) == sorted(labels):
-            return np.array([labels.index(label) for label in own])
-    for index, own in indices.items():
-        if len(own) == len(labels) and set(map(str.lower, own)) & set(map(str.lower, labels)):
-            raise ModelError(
-                f"The labels of {name!r} in `data` are not quite those of the index {index!r}. "
-                "Make them match, or pass a plain array."
-            )
-    return np.arange(len(labels))
-
-
-def _as_floats(given: Any) -> Array | None:
-    """With NaN for None, for a masked entry, and for pandas's own mark of a gap."""
-    if is_traced(given):
-        return as_numbers(given, "Each observation").astype(float)
-    try:
-        if np.asarray(given).dtype.kind in "mM":
-            return None
-        if hasattr(given, "iloc"):
-            given = given.astype(object).where(given.notna(), np.nan)
-        if isinstance(given, np.ma.MaskedArray):
-            given = np.ma.filled(given.astype(float), np.nan)
-        return as_numbers(np.asarray(given, float), "Each observation")
-    except (TypeError, ValueError):
-        return None
-
-
 def inspect_density(
-    density: Density, request: Request, columns: Row, constants: Row
+    density: Density, request: Request, data: Data, constants: Row
 ) -> tuple[Row, tuple[str, ...], str]:
     """The columns and the names that it reads, and in a plain call a digest of what it computes."""
     model, used, read = request.model, set[str](), dict[str, None]()
@@ -122,13 +75,25 @@ def inspect_density(
     )
     shapes = dict.fromkeys(names, ()) | {a: arrays.shape(a) for a in arrays.grouped(names)}
 
+    columns = data.columns
+
+    def not_in_x(name: str) -> str:
+        return f"It is a parameter: read params[{name!r}]." * (split(name)[0] in constants)
+
+    def not_in_params(name: str) -> str:
+        if name in shapes:
+            return f"A Table, and all else that follows time, is in x: read x[{name!r}]."
+        return f"{suggestion(name, constants)} Declare a new parameter in the model first."
+
     def probed(row: Row, zeros: Mapping[tuple[int, ...], Array], params: Row) -> object:
-        observed = Values(row, Arrays())
-        x = Values({name: zeros[shape] for name, shape in shapes.items()}, arrays)
-        remedy = "Declare a new parameter in the model first."
-        found = density(observed, x, Values(params, arrays, remedy=remedy))
+        observed = Values(row, Arrays(), explain=data.refuse_if_faulty)
+        counts = {name: zeros[shape] for name, shape in shapes.items()}
+        x = Values(counts, arrays, explain=not_in_x)
+        found = density(observed, x, Values(params, arrays, explain=not_in_params))
         read.update(x.read)
         used.update(observed.read, found if isinstance(found, Mapping) else ())
+        for name in used:
+            data.refuse_if_faulty(name)
         _check_result(found, columns, used)
         return found
 
@@ -140,6 +105,7 @@ def inspect_density(
     jax.eval_shape(probed, *arguments)
     if not read:
         raise ModelError("The density reads nothing of x. Write it as f(observed, x, params).")
+    data.check_unread(used)
     behaviour = "" if request.is_traced else behaviour_of(probed, *arguments)
     return {name: c for name, c in columns.items() if name in used}, tuple(read), behaviour
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxleap.errors import ModelError
 from jaxleap.model.arrays import Arrays, Place, element
+from jaxleap.model.labels import by_indices, check_same_rows, order_of
 from jaxleap.model.values import as_numbers, is_traced
 
 
@@ -21,53 +22,31 @@ def check_shape(arrays: Arrays, array: str, shape: tuple[int, ...], what: str) -
         )
 
 
-def labels_of(value: Any) -> list[list[str]]:
-    """Along each axis of a pandas or xarray object. Any other value has no axes here."""
-    if hasattr(value, "iloc"):
-        return [list(map(str, axis)) for axis in value.axes]
-    dims = value.dims if hasattr(value, "isel") else ()
-    return [list(map(str, value.get_index(dim))) for dim in dims]
-
-
 def as_dense(arrays: Arrays, array: str, value: Any) -> Any:
     """Labelled values are put in the order of the array's labels, along their last axes."""
     if hasattr(value, "toarray"):
         return value.toarray()
     if isinstance(value, Mapping) and arrays.dims[array]:
         return _from_mapping(arrays, array, value)
-    named = list(arrays.coordinates(array))
-    if hasattr(value, "isel") and set(named) <= set(value.dims):
-        value = value.transpose(..., *named)
-    axes = labels_of(value)
-    for axis, index in zip(reversed(range(len(axes))), reversed(arrays.dims[array]), strict=False):
-        places = {label: i for i, label in enumerate(axes[axis])}
-        if places.keys() == set(arrays.labels[index]) and len(places) == len(axes[axis]):
-            value = np.take(np.asarray(value), [places[x] for x in arrays.labels[index]], axis)
-        elif axes[axis] != list(map(str, range(len(axes[axis])))):
-            raise _wrong_labels(array, index)
-    return value
+    return by_indices(value, arrays, array, repr(array))
 
 
 def _from_mapping(arrays: Arrays, array: str, value: Mapping[object, object]) -> Array:
     """Its keys label the first index. Each value has the others, after any axis of a sweep."""
     index, *others = arrays.dims[array]
-    if sorted(map(str, value)) != sorted(arrays.labels[index]):
-        raise _wrong_labels(array, index)
-    inner = Arrays(arrays.labels, {array: tuple(others)})
-    by_label = {str(label): as_dense(inner, array, part) for label, part in value.items()}
-    parts = [as_numbers(by_label[x], f"{array!r} at {x!r}") for x in arrays.labels[index]]
+    inner, given = Arrays(arrays.labels, {array: tuple(others)}), list(value.items())
+    order = order_of(value, arrays.labels[index], repr(array), f"the index {index!r}")
+    if not others:
+        check_same_rows({f"{array}[{label}]": part for label, part in given})
+    parts = [
+        as_numbers(as_dense(inner, array, part), f"{array!r} at {label!r}")
+        for label, part in map(given.__getitem__, order)
+    ]
     if len({part.shape for part in parts} - {()}) > 1:
         raise ModelError(f"The values of {array!r} differ in shape. Give each label the same.")
     xp: ModuleType = jnp if is_traced(parts) else np
     parts = xp.broadcast_arrays(*parts)
     return xp.stack(parts, axis=max(parts[0].ndim - len(others), 0))
-
-
-def _wrong_labels(array: str, index: str) -> ModelError:
-    return ModelError(
-        f"The labels of {array!r} are not those of the index {index!r}. Make them match, or pass "
-        "a plain array."
-    )
 
 
 def entries_at(numbers: Array | np.ndarray, places: Iterable[Place], array: str) -> Sequence[Array]:

@@ -1,14 +1,13 @@
 """A value that follows a table of data over time."""
 
-import copy
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from jaxleap.errors import ModelError
-from jaxleap.model.array_values import labels_of
 from jaxleap.model.expressions.lookup import Lookup
 from jaxleap.model.expressions.tree import TIME, Call, Expr, nodes, symbols
+from jaxleap.model.labels import Labelled, by_time
 from jaxleap.model.values import NumbersLike, TableBase, as_numbers, is_traced
 
 
@@ -22,6 +21,7 @@ class Table(TableBase):
     Args:
         times: Increasing times.
         values: One for each time. For a parameter with indices, their axes follow that of time.
+            A pandas or xarray object is matched to the times and indices by its labels.
         kind: `"step"` holds each value from its time until the next. `"linear"` joins them.
 
     Example:
@@ -38,11 +38,13 @@ class Table(TableBase):
         if is_traced(times, values):
             raise ModelError("A Table's data is traced. Multiply a fixed Table by a parameter.")
         self.times = np.array(as_numbers(times, "Each of a Table's times"), float)
-        self.values = np.array(as_numbers(values, "Each of a Table's values"), float)
-        self.kind, self._labelled = (
-            kind,
-            copy.deepcopy(values) if labels_of(values) else self.values,
-        )
+        if self.times.ndim == 1 and (falls := np.diff(self.times) <= 0).any():
+            first, second = self.times[falls.argmax() :][:2]
+            raise ModelError(f"A Table's times go from {first} to {second}. Make them increase.")
+        rows = by_time(values, times if self.times.ndim else [times], "a Table's values")
+        self.values = np.array(as_numbers(rows.values, "Each of a Table's values"), float)
+        # Its other axes are matched to a parameter's indices when a model takes it.
+        self.kind, self._labelled = kind, Labelled(self.values, rows.axes)
         if kind not in ("step", "linear"):
             raise ModelError(f"A Table's `kind` is {kind!r}, but must be 'step' or 'linear'.")
         if self.times.ndim != 1 or not self.times.size or self.values.shape[:1] != self.times.shape:
@@ -57,9 +59,6 @@ class Table(TableBase):
             raise ModelError(
                 f"Row {is_finite.argmin()} of a Table is NaN or infinite. Leave it out."
             )
-        if (falls := np.diff(self.times) <= 0).any():
-            first, second = self.times[falls.argmax() :][:2]
-            raise ModelError(f"A Table's times go from {first} to {second}. Make them increase.")
 
     def __repr__(self) -> str:
         return f"Table({len(self.times)} rows from t = {self.times[0]:g}, kind={self.kind!r})"

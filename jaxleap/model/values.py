@@ -1,5 +1,6 @@
 """Checks on the numbers and names that users give."""
 
+from collections import Counter
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Protocol
@@ -51,6 +52,10 @@ def as_numbers(value: object, what: str) -> Array:
     _refuse_table(value, what)
     if isinstance(value, range) and value[MAX_RANGE:]:
         raise ModelError(f"{what} comes from a range of over {MAX_RANGE:,} numbers. Give fewer.")
+    if any(map(np.ma.is_masked, jax.tree.leaves(value))):
+        raise ModelError(
+            f"{what} must be a number, but one is masked. Fill it in, or leave it out."
+        )
     try:
         xp: ModuleType = jax.numpy if is_traced(value) else np
         array = xp.asarray(value)
@@ -109,9 +114,12 @@ def as_written(value: object) -> object:
 def as_mapping(value: object, what: str) -> dict[str, object]:
     if value is None:
         return {}
-    found = dict(value.items()) if hasattr(value, "items") else None
-    if found is None or not all(isinstance(name, str) for name in found):
+    items = list(value.items()) if hasattr(value, "items") else None
+    if items is None or not all(isinstance(name, str) for name, _ in items):
         raise ModelError(f"{what} must map names to values, as a dict does, but is {value!r:.80}.")
+    if len(found := dict(items)) < len(items):
+        name = Counter(name for name, _ in items).most_common(1)[0][0]
+        raise ModelError(f"{what} has {name!r} twice. Keep one, or rename the other.")
     return found
 
 

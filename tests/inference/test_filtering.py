@@ -80,25 +80,72 @@ def test_under_jit_and_vmap_the_estimate_has_no_bias():
         assert_mean(np.exp(np.asarray(values[i::2], float) - exact(b)), 1)
 
 
+def test_a_particle_that_runs_out_of_steps_fails_the_call():
+    run = partial(jl.log_likelihood, density, MODEL, TS, DATA, key=0, params={"b": 4.0}, **RUN)
+    with pytest.raises(jl.SimulationError, match=r"row \d .* a particle failed.* Raise max_steps"):
+        run(max_steps=15)
+    found = run(max_steps=15, throw=False)
+    assert np.isnan(found.value) and 0 < found.failed.max() < RUN["n"]
+
+
+def delayed_arrivals(rate, **options):
+    """The log-likelihood of seeing 28 of the arrivals."""
+    model = jl.Model([jl.Reaction("0 -> X", "k", delay=5)], {"X": 0}, {"k": 1})
+
+    def few_are_seen(observed, x, params):
+        return binom.logpmf(observed["seen"], x["X"], 0.01)
+
+    run = {"key": 0, "n": 100, "method": jl.Direct(), "params": {"k": rate}} | options
+    return jl.log_likelihood(few_are_seen, model, [20], {"seen": [28]}, **run).value
+
+
 @pytest.mark.slow
-def test_a_failed_particle_is_impossible_and_arrays_have_gaps():
+def test_a_full_queue_grows_or_fails_the_call():
+    for rate in (250.0, 195.0):  # Every particle fills its queue, or about half of them.
+        exact = stats.poisson.logpmf(28, 0.01 * 15 * rate)
+        assert delayed_arrivals(rate) == pytest.approx(exact, abs=0.08)
+    with pytest.raises(jl.SimulationError, match=r"queue was full.*max_pending"):
+        delayed_arrivals(195.0, max_pending=1024)
+    with pytest.raises((RuntimeError, ValueError), match=r"queue was full.*max_pending"):
+        jax.jit(delayed_arrivals)(195.0).block_until_ready()
+
+
+@pytest.mark.slow
+def test_particles_that_the_density_rules_out_and_arrays_with_gaps():
     model = jl.Model(
         [jl.Reaction("0 -> X[i]", "k", name="birth")],
         {"X[i]": 0},
-        {"k": "1e6 * bernoulli(p)", "p": 0.25},
+        {"k": "bernoulli(p)", "p": 0.25},
         indices={"i": 2},
     )
 
     def flat(observed, x, params):
-        return {"y": jnp.log(0.5) + 0 * x["birth"] + params["k"]}
+        return {"y": jnp.log(0.5 * (params["k"] == 0)) + 0 * x["birth"]}
 
     run = {"key": 0, "n": 4000, "method": jl.Direct(), "max_steps": 50}
     data = {"y": [[0, np.nan], [0, 0]]}
-    found = jl.log_likelihood(flat, model, [1, 2], data, params={"p": 0.25}, **run)
+    found = jl.log_likelihood(flat, model, [1, 200], data, params={"p": 0.25}, **run)
     assert found.value == pytest.approx(np.log(0.75 / 8), abs=0.05)
-    assert found.failed[0] == 4000 - found.ess[0] and found.failed[1] == 0
-    hopeless = jl.log_likelihood(flat, model, [1, 2], data, params={"p": 1.0}, **run)
+    # These run out of steps, but only once the first row has ruled them all out.
+    hopeless = jl.log_likelihood(flat, model, [1, 200], data, params={"p": 1.0}, **run)
     assert hopeless.value == -np.inf and not hopeless.ess.any()
+
+
+def test_too_many_particles_or_trajectories_are_refused_at_once():
+    run = {"key": 0, "n": 2 * 10**9, "method": jl.Direct()}
+    for call in (
+        lambda: jl.log_likelihood(density, MODEL, TS, DATA, **run),
+        lambda: jl.expectation(lambda sol: sol["X"], MODEL, np.arange(1000), **run),
+    ):
+        for way in (call, jax.jit(call)):
+            with pytest.raises(jl.ModelError, match="`n` is 2,000,000,000, which needs"):
+                way()
+
+
+def test_a_table_is_read_from_x():
+    model = MODEL.replace(params={"noise": jl.Table([0, 1], [1, 2])})
+    with pytest.raises(jl.ModelError, match=r"A Table.* read x\['noise'\]"):
+        jl.log_likelihood(density, model, TS, DATA, key=0, **RUN)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +158,8 @@ def test_a_failed_particle_is_impossible_and_arrays_have_gaps():
         (lambda y, x, p: {"cases": x["X"]}, DATA, {}, "returns 'cases', but `data` has no column"),
         (lambda y, x, p: {"c": x["X"]}, {"c": np.ones((5, 2))}, {}, r"shape \(2,\). .* for each"),
         (lambda y, x, p: x["X"] * p["rho"], DATA, {}, "Declare a new parameter in the model"),
+        (lambda y, x, p: x["noise"], DATA, {}, r"read params\['noise'\]"),
+        (density, DATA.assign(level=[1, "<5", 3, 4, 5]), {}, "'level' in `data` holds '<5'"),
         (density, DATA, {"params": {"rho": 0.5}}, "Declare a new parameter in the model"),
         (density, DATA, {"params": {"b": np.ones(500)}}, "differs between particles"),
     ],
@@ -140,5 +189,5 @@ def test_a_table_as_users_have_it_and_an_array_of_which_one_element_changes():
     run = partial(jl.log_likelihood, distance, model, [1, 2, 3], key=0, **RUN)
     for table in (data, {"y": by_age, "notes": [[1], [], [2, 3]]}, {"y": masked}):
         assert run(table).value == 20
-    with pytest.raises(jl.ModelError, match="not quite those of the index 'age'"):
+    with pytest.raises(jl.ModelError, match="not those of the index 'age'"):
         run({"y": counts.rename(columns=str.title)})
