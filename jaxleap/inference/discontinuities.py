@@ -1,12 +1,11 @@
 """Where a parameter acts other than through smooth rates, which is all that a score can see."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxleap.ensemble.request import Request
+from jaxleap.inference.moving_jumps import INEQUALITIES, ROUNDINGS
 from jaxleap.inference.sampling import Parameter
 from jaxleap.model.dynamics.kinetics import law_value
 from jaxleap.model.expressions.operations import COMPARISONS
@@ -15,7 +14,7 @@ from jaxleap.model.function import FunctionUse
 from jaxleap.model.model import Model
 from jaxleap.xla.jaxprs import Operation, Value, flatten
 
-_STEPS = {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem"}
+_STEPS = INEQUALITIES | ROUNDINGS
 _JUMPS_IN_EXPRESSIONS = {*_STEPS, *COMPARISONS, "trunc", "mod", "factorial"}
 # Control flow is not looked into, and so counts as a jump.
 _JUMPS_IN_FUNCTIONS = {*_STEPS, "stop_gradient", "while", "cond", "scan"}
@@ -74,23 +73,6 @@ def _reaching_jumps(
         reads.update(dict.fromkeys(operation.outputs, read))
         found += read if _is_jump(operation) else ()
     return found
-
-
-def moves_a_jump(law: Callable[..., Array], weights: PyTree, *others: np.ndarray) -> bool:
-    """Whether `law(t, weights, *others)` compares time with the weights, or rounds a mix of them.
-    An activation such as ELU compares such a mix with a constant, and doesn't jump."""
-    with jax.enable_x64(True):
-        graph = flatten(jax.make_jaxpr(law)(np.zeros(()), weights, *others))
-    timed, weighted = {graph.inputs[0]}, set(graph.inputs[1 : -len(others)])
-    for operation in graph.operations:
-        reached = [group for group in (timed, weighted) if group.intersection(operation.inputs)]
-        if len(reached) == 2 and operation.name in _STEPS:
-            is_comparison = operation.name in COMPARISONS
-            if not is_comparison or all(v in timed or v in weighted for v in operation.inputs):
-                return True
-        for group in reached:
-            group.update(operation.outputs)
-    return False
 
 
 def _is_jump(operation: Operation) -> bool:

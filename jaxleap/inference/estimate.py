@@ -6,6 +6,7 @@ from typing import Unpack
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -15,7 +16,7 @@ from jaxleap.errors import ModelError, suggestion
 from jaxleap.inference import sampling
 from jaxleap.inference.estimator import Estimator
 from jaxleap.inference.expectation import Options, read_problem
-from jaxleap.inference.sampling import Statistic
+from jaxleap.inference.sampling import Derivative, Statistic
 from jaxleap.methods.protocol import Method
 from jaxleap.model.arrays import Arrays
 from jaxleap.model.expressions.tree import symbols
@@ -31,7 +32,7 @@ class Estimate(eqx.Module):
         value: The ensemble mean of `f`.
         value_error: Its standard error.
         gradient: The mean's derivative in each parameter, by name.
-        gradient_error: Their standard errors, which leave out any bias of the estimator.
+        gradient_error: Their standard errors, widened by any bias that the step may have left.
 
     Example:
         ```python
@@ -68,7 +69,8 @@ def estimate(
     arguments, and works under `jit` and `vmap`.
 
     Args:
-        wrt: The parameters and initial counts to differentiate in. None takes those in `params`.
+        wrt: The parameters and initial counts to differentiate in. None takes those in `params`,
+            or without `params`, every parameter that is not random.
 
     Example:
         ```python
@@ -80,7 +82,14 @@ def estimate(
     """
     request = read_problem(f, model, ts, key=key, n=n, params=params, method=method, **options)
     chosen = Estimator(estimator, step, throw)
-    wrt = list(as_mapping(params, "`params`")) if wrt is None else wrt
+    if wrt is None:
+        every = [name for name in model._written.parameters if name not in request.drawn]
+        wrt = list(as_mapping(params, "`params`")) or every
+        if not wrt:
+            raise ModelError(
+                "The model has no parameter to differentiate in. Give a rate a name in its "
+                "`params`, or name an initial count in `wrt`."
+            )
     arrays = model._written.arrays
     names = arrays.spelt_out([wrt] if isinstance(wrt, str) else wrt, request.values)
     chain = {name: _followers(request, name) for name in names}
@@ -92,8 +101,14 @@ def estimate(
     slopes = dict(zip(parameters, found, strict=True))
     gradients = {name: _weighted_sum(weights, slopes) for name, weights in chain.items()}
     values = sampling.samples(f, centre)
-    by_name = (_by_array(arrays, statistic(gradients)) for statistic in (_mean, _error))
-    return Estimate(_mean(values), _error(values), *by_name)
+    estimates = {name: gradient.samples for name, gradient in gradients.items()}
+    biases = {name: gradient.bias for name, gradient in gradients.items()}
+    return Estimate(
+        value=_mean(values),
+        value_error=_error(values),
+        gradient=_by_array(arrays, _mean(estimates)),
+        gradient_error=_by_array(arrays, jax.tree.map(jnp.hypot, _error(estimates), biases)),
+    )
 
 
 def _by_array(arrays: Arrays, gradients: dict[str, PyTree]) -> dict[str, PyTree]:
@@ -107,7 +122,7 @@ def _by_array(arrays: Arrays, gradients: dict[str, PyTree]) -> dict[str, PyTree]
 
 
 def _stacked(shape: tuple[int, ...], *parts: Array) -> Array:
-    return jax.numpy.stack(parts, -1).reshape(parts[0].shape + shape)
+    return jnp.stack(parts, -1).reshape(parts[0].shape + shape)
 
 
 def _followers(request: Request, name: str) -> dict[str, PyTree]:
@@ -130,16 +145,24 @@ def _followers(request: Request, name: str) -> dict[str, PyTree]:
         known = with_definitions(network, fixed | {name: value}, request.t0)
         return [known[k] for k in found]
 
-    value = jax.numpy.asarray(request.values[name], float)
-    _, slopes = jax.jvp(follow, (value,), (jax.numpy.ones_like(value),))
+    with jax.enable_x64(True):  # A definition may read a date or a phase, which need their digits.
+        value = jnp.asarray(request.values[name], float)
+        _, slopes = jax.jvp(follow, (value,), (jnp.ones_like(value),))
     return dict(zip(found, slopes, strict=True))
 
 
-def _weighted_sum(weights: dict[str, Array], slopes: Mapping[sampling.Parameter, PyTree]) -> PyTree:
+def _weighted_sum(
+    weights: dict[str, Array], slopes: Mapping[sampling.Parameter, Derivative]
+) -> Derivative:
     def add(*terms: Array) -> ArrayLike:
         return sum(map(sampling.per_trajectory, weights.values(), terms))
 
-    return jax.tree.map(add, *(slopes[parameter] for parameter in weights))
+    def add_sizes(*terms: Array) -> ArrayLike:
+        pairs = zip(weights.values(), terms, strict=True)
+        return sum(abs(jnp.asarray(weight, term.dtype)).mean() * term for weight, term in pairs)
+
+    samples, biases = zip(*(slopes[parameter] for parameter in weights), strict=True)
+    return Derivative(jax.tree.map(add, *samples), jax.tree.map(add_sizes, *biases))
 
 
 @jax.jit
@@ -149,4 +172,9 @@ def _mean(samples: PyTree) -> PyTree:
 
 @jax.jit
 def _error(samples: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: a.std(axis=0, ddof=1) / len(a) ** 0.5, samples)
+    def standard_error(values: Array) -> Array:
+        """One trajectory tells nothing of the spread."""
+        n = len(values)
+        return sampling.standard_deviation(values) / (n**0.5 if n > 1 else np.nan)
+
+    return jax.tree.map(standard_error, samples)

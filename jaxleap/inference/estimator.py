@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 
-from jaxtyping import PyTree
-
 from jaxleap.ensemble.request import Request
 from jaxleap.errors import ModelError, suggestion
 from jaxleap.inference.discontinuities import discontinuity
 from jaxleap.inference.finite_difference import finite_differences
 from jaxleap.inference.likelihood_ratio import likelihood_ratios
-from jaxleap.inference.sampling import Parameter, Statistic
+from jaxleap.inference.sampling import Derivative, Parameter, Statistic
 from jaxleap.model.expressions.tree import STEPWISE, Call, nodes, symbols
 from jaxleap.model.values import check_between, is_traced
 from jaxleap.results.solution import Solution
@@ -33,8 +31,8 @@ class Estimator:
 
     def derivatives(
         self, f: Statistic, request: Request, centre: Solution, parameters: list[Parameter]
-    ) -> list[PyTree]:
-        """For each parameter, each trajectory's estimate of the derivative of the mean of `f`."""
+    ) -> list[Derivative]:
+        """That of the mean of `f` in each parameter. `centre` solves `request`."""
         _refuse_initial_counts(request, parameters)
         if self.name == "finite_difference":
             return finite_differences(f, request, centre, parameters, self.throw, self.step)

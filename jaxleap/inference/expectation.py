@@ -11,17 +11,21 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxleap.ensemble.guards import refusing_derivatives
+from jaxleap.ensemble.guards import refusing_derivatives, without_derivatives
 from jaxleap.ensemble.request import Request, read_request
 from jaxleap.ensemble.simulate import DEFAULT_METHOD
 from jaxleap.errors import ModelError, SimulationError, suggestion
 from jaxleap.inference import sampling
 from jaxleap.inference.estimator import Estimator
+from jaxleap.inference.memory import check_memory
+from jaxleap.inference.moving_jumps import weights_that_move_jumps
 from jaxleap.inference.sampling import Statistic
 from jaxleap.inference.weights import Weights, moved_by_weights, traced_weights, with_weights
 from jaxleap.methods.protocol import Method
+from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.model import Model
 from jaxleap.model.values import NumbersLike, is_traced
+from jaxleap.results.solution import Solution
 from jaxleap.results.state import State
 
 _Moves = dict[sampling.Parameter, Array]
@@ -53,6 +57,11 @@ _ONLY_PARAMETERS = (
     "propensity functions hold, but this one also runs through a time or a method's setting. Wrap "
     "that in jax.lax.stop_gradient."
 )
+_MOVING_THRESHOLD = (
+    "`f` compares a stopping time or a continuous variable with a value that it closes over, and "
+    "the gradient would miss how that threshold moves. Use a smooth step, such as jax.nn.sigmoid, "
+    "or make the comparison an observable of the model, with the threshold as a parameter."
+)
 
 
 def expectation(
@@ -75,13 +84,13 @@ def expectation(
     Args:
         f: A JAX function of one trajectory's `Solution`, whose counts are floats here. It
             returns an array or a pytree of them.
-        estimator: `"finite_difference"` has little noise or bias at any counts, and takes about
-            four ensembles for each parameter. `"likelihood_ratio"` is unbiased but noisier, and
-            takes one for all, simulated exactly whatever the method. Initial counts always take
-            the first, and a propensity function's arrays the second.
+        estimator: `"finite_difference"` has little noise or bias at any counts, and takes six
+            or more ensembles for each parameter. `"likelihood_ratio"` is unbiased but noisier,
+            and takes one for all, simulated exactly whatever the method. Initial counts always
+            take the first, and a propensity function's arrays the second.
         step: The half-width of one central difference, as a share of each parameter. None
-            chooses it from the spread of the counts, and extrapolates to zero.
-        throw: If false, a failed trajectory makes the result NaN instead of raising.
+            shrinks the step until successive slopes agree, and extrapolates it to zero.
+        throw: If false, a failed trajectory or slopes that never agree give NaN, not an error.
         options: `t0`, `initial`, `save`, `max_steps`, `dtype`, `start` and `max_pending`. These
             and the other arguments are those of `simulate`.
 
@@ -106,7 +115,7 @@ def expectation(
     fixed = _with_values(request, *jax.lax.stop_gradient((parameters | drawn, rates, weights)))
     fixed = refusing_derivatives(fixed, _ONLY_PARAMETERS)
     solution, _ = sampling.run(fixed, throw)
-    mean = jax.tree.map(lambda a: a.mean(axis=0), sampling.samples(f, solution))
+    mean = jax.tree.map(lambda a: a.mean(axis=0), _samples(f, request, solution))
     if not parameters and rates is None and not weights:
         return mean
     closed = sampling.Closed(f, solution)
@@ -126,7 +135,37 @@ def read_problem(
         raise ModelError("`n` is None, but a mean needs a number of trajectories.")
     if unknown := sorted(set(arguments).difference(_OPTIONS, ("key", "n", "params", "method"))):
         raise ModelError(f"Unknown argument {unknown[0]!r}. {suggestion(unknown[0], _OPTIONS)}")
-    return read_request(model, ts, **arguments)
+    request = read_request(model, ts, **arguments)
+    check_memory(request, len(request.ts) * len(request.selection.names))
+    return request
+
+
+def _samples(f: Statistic, request: Request, solution: Solution) -> PyTree:
+    """Differentiating them in a threshold that `f` holds raises, if its slope is not truly zero, as
+    it is for a threshold on counts."""
+    network, values = request.model._network, sampling.samples(f, solution)
+    real = set(network.changing_parameters)
+    names = [n for n in solution.observables if real.intersection(symbols(network.observables[n]))]
+    if not is_traced(values) or not (names or any(event.stop for event in network.events)):
+        return values
+
+    def continuous(one: Solution) -> list[Array]:
+        return [one.stop_time, *(one.observables[name] for name in names)]
+
+    traced, rest = eqx.partition(sampling.Closed(f, solution), is_traced)
+    held, structure = jax.tree.flatten(traced)
+
+    def statistic(varying: list[Array], held: list[Array], one: Solution) -> PyTree:
+        closed = eqx.combine(jax.tree.unflatten(structure, held), rest)
+        return closed(eqx.tree_at(continuous, one, varying))
+
+    first = sampling.first_of(solution)
+    moving = weights_that_move_jumps(statistic, continuous(first), held, first)
+    if not moving:
+        return values
+    for i in moving:
+        held[i] = without_derivatives(held[i], _MOVING_THRESHOLD)
+    return sampling.samples(eqx.combine(jax.tree.unflatten(structure, held), rest), solution)
 
 
 def _with_values(
@@ -149,7 +188,7 @@ def _moved(
     request = Request(**parts)
     slopes = chosen.derivatives(f, request, centre, list(moves)) if moves else []
     for move, slope in zip(moves.values(), slopes, strict=True):
-        total = jax.tree.map(partial(_add_move, move), total, slope)
+        total = jax.tree.map(partial(_add_move, move), total, slope.samples)
     if not weights:
         return total
     return jax.tree.map(jnp.add, total, moved_by_weights(f, request, weights, chosen.throw))

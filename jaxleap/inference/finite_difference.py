@@ -1,8 +1,4 @@
-"""Gradients by finite differences: choosing the step, and extrapolating it to zero.
-
-A step that suits small counts moves large ones by many standard deviations, and then gives the
-wrong slope for a variance or a probability. So it shrinks until the counts barely move.
-"""
+"""Gradients by finite differences of coupled ensembles. `step_search.py` chooses the step."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,30 +7,28 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Int
 
-from jaxleap.ensemble.guards import raise_on_failure
+from jaxleap.ensemble.guards import raise_on_code, raise_on_failure
 from jaxleap.ensemble.request import MAX_STEPS, Request
+from jaxleap.inference import step_search
 from jaxleap.inference.control_variates import with_control_variates
 from jaxleap.inference.coupling import coupled
-from jaxleap.inference.sampling import Parameter, Statistic, per_trajectory, samples
-from jaxleap.inference.secant import Pairs, Secant
+from jaxleap.inference.memory import check_memory
+from jaxleap.inference.pairs import Pairs, Which, as_run
+from jaxleap.inference.sampling import Derivative, Parameter, Statistic, samples
+from jaxleap.inference.step_search import ByOutput, Run, Samples, Search
 from jaxleap.results.solution import Solution
-from jaxleap.xla.arrays import select
 
-_FIRST_STEP = 0.1
-_AIMED_SHIFT = 0.3  # Standard deviations. It biases the slope of a probability by about 1.5%.
-_MAX_SECANTS = 8
-_HINT = (
-    f"Finite differences move each parameter by up to {_FIRST_STEP:.0%} (from zero, to "
-    f"{_FIRST_STEP}). If that leaves its valid range, pass a smaller `step`."
-)
+_SEARCH_TABLES = 10  # How many values of each output the search holds for a trajectory.
 
 
-class Search(NamedTuple):
-    wide: Secant
-    narrow: Secant
-    secants: Int[Array, ""]
+class _Difference(NamedTuple):
+    slopes: Samples
+    bias: ByOutput
+    status: Int[Array, ""]  # Not 0 if a trajectory failed.
+    is_settled: Bool[Array, ""]
 
 
 def finite_differences(
@@ -44,67 +38,66 @@ def finite_differences(
     parameters: list[Parameter],
     throw: bool,
     step: float | None,
-) -> list[PyTree]:
-    """Each trajectory's estimate of each derivative. `centre` solves `request`."""
+) -> list[Derivative]:
+    """The derivative in each parameter. `centre` solves `request`."""
     method = coupled(request.method, centre.stats)
     max_steps = min(2 * request.max_steps, MAX_STEPS)  # The coupling takes steps of its own.
     pairs = Pairs(f, replace(request, method=method, max_steps=max_steps), parameters)
-
-    def derivative(which: Int[ArrayLike, ""]) -> tuple[PyTree, PyTree]:
-        if step is None:
-            return _extrapolated(pairs, which, samples(f, centre))
-        secant = pairs.secant(which, step)
-        return secant.slopes, secant.status
-
-    slopes, status = pairs.map(derivative, np.arange(len(parameters), dtype=np.int32))
+    ordinary = as_run(f, centre)
+    check_memory(request, ordinary.values.shape[1] * (len(parameters) + _SEARCH_TABLES))
+    one = partial(_searched, pairs, ordinary) if step is None else partial(_plain, pairs, step)
+    found = pairs.map(one, np.arange(len(parameters), dtype=np.int32))
     if throw:
-        slopes = raise_on_failure(slopes, status, "A trajectory for the gradient", _HINT)
-    return [jax.tree.map(lambda a, i=i: jnp.asarray(a[i]), slopes) for i in range(len(parameters))]
+        found = _raise_unless_settled(found, parameters, step)
+    _, unravel = ravel_pytree(jax.tree.map(lambda a: a[0], samples(f, centre)))
+    return [
+        Derivative(jax.vmap(unravel)(jnp.asarray(slopes)), unravel(jnp.asarray(bias)))
+        for slopes, bias in zip(found.slopes, found.bias, strict=True)
+    ]
 
 
-def _extrapolated(pairs: Pairs, which: Int[ArrayLike, ""], values: PyTree) -> tuple[PyTree, PyTree]:
-    """Richardson's extrapolation from the last two secants, which removes their leading bias."""
-    wide, narrow, _ = _search(pairs, which, values)
-    order = pairs.xp.where(pairs.centre(which) == 0, 1, 2)  # From zero, it is one-sided.
-    plain, midpoints = _at_zero_step(wide, narrow, order)
-    # A count's step can't shrink below 1, so its midpoints needn't have the ensemble's mean.
-    slopes = select(pairs.is_count(which), plain, with_control_variates(plain, midpoints, values))
-    return slopes, jnp.maximum(wide.status, narrow.status)
+def _searched(pairs: Pairs, ordinary: Run, which: Which) -> _Difference:
+    scale, resolution = pairs.scale(which), 100 * float(np.finfo(pairs.request.dtype).eps)
 
+    def next_round(search: Search) -> Search:
+        ends = pairs.run(which, step_search.next_moves(search, scale, resolution))
+        return step_search.advance(search, scale, ends, resolution)
 
-@jax.jit
-def _at_zero_step(wide: Secant, narrow: Secant, order: Int[ArrayLike, ""]) -> tuple[PyTree, PyTree]:
-    weight = 1 / ((wide.step / narrow.step) ** order - 1)
-    return jax.tree.map(
-        lambda far, near: near + per_trajectory(weight, near - far),
-        (wide.slopes, wide.midpoints),
-        (narrow.slopes, narrow.midpoints),
-    )
-
-
-def _search(pairs: Pairs, which: Int[ArrayLike, ""], like: PyTree) -> Search:
-    # Starting from a blank leaves one call of the simulator, and so one compilation.
-    step = jnp.asarray(2 * _FIRST_STEP, float)
-    zeros = jax.tree.map(jnp.zeros_like, like)
-    blank = Secant(step, zeros, zeros, jnp.zeros_like(step), jnp.int32(0))
-    search, refine = Search(blank, blank, jnp.int32(0)), partial(_refine, pairs, which)
+    search = step_search.begin(ordinary)
     if pairs.request.is_traced:
-        return jax.lax.while_loop(_is_unfinished, refine, search)
-    while _is_unfinished(search):
-        search = refine(search)
-    return search
+        search = jax.lax.while_loop(lambda search: search.is_running, next_round, search)
+    else:
+        while search.is_running:
+            search = next_round(search)
+    slopes, midpoints, bias = search.found
+    slopes = with_control_variates(slopes, midpoints, ordinary.values)
+    return _Difference(slopes, bias, search.status, search.is_settled.all())
 
 
-def _is_unfinished(search: Search) -> Array:
-    too_wide = (search.narrow.shift > 2 * _AIMED_SHIFT) & (search.secants < _MAX_SECANTS)
-    return ((search.secants < 2) | too_wide) & (search.narrow.status == 0)
+def _plain(pairs: Pairs, step: float, which: Which) -> _Difference:
+    """One central difference. Zero has no scale, and a rate can't go below it: step forward."""
+    unit, is_zero, is_count, _ = pairs.scale(which)
+    up = jnp.where(is_count, jnp.maximum(jnp.round(step * unit), 1), step * unit)
+    down = jnp.where(is_zero, 0, jnp.where(is_count, jnp.minimum(up, unit), up))
+    ends = pairs.run(which, jnp.stack([up, -down]))
+    slopes = (ends.values[0] - ends.values[1]) / (up + down)[:, None]
+    return _Difference(slopes, jnp.zeros_like(slopes[0]), ends.status.max(), jnp.asarray(True))
 
 
-def _refine(pairs: Pairs, which: Int[ArrayLike, ""], search: Search) -> Search:
-    last = search.narrow
-    resolution = max(
-        float(np.finfo(t).eps) for t in (jnp.result_type(last.step), pairs.request.dtype)
+def _raise_unless_settled(
+    found: _Difference, parameters: list[Parameter], step: float | None
+) -> _Difference:
+    hint = (
+        "No step that was tried avoids that."
+        if step is None
+        else "If the difference leaves a parameter's range, leave `step` out or make it smaller."
     )
-    aimed = jnp.maximum(last.step * _AIMED_SHIFT / last.shift, 100 * resolution)
-    step = pairs.xp.asarray(jnp.minimum(last.step / 2, aimed))
-    return Search(last, pairs.secant(which, step), search.secants + 1)
+    found = raise_on_failure(found, found.status, "A trajectory for the gradient", hint)
+    names = [repr(p) if isinstance(p, str) else "a rate constant" for p in parameters]
+    messages = [
+        f"The slopes in {name} never agreed as the step shrank. The mean of `f` may jump or have a "
+        "kink there, as where an event's time is a save time, or a threshold is a whole count. "
+        "Move off that value, or pass step=0.01 for the average slope over ±1%."
+        for name in names
+    ]
+    return raise_on_code(found, ~found.is_settled * np.arange(1, len(names) + 1), messages)

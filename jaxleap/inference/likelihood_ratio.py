@@ -8,11 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxleap.ensemble.guards import raise_on_code
 from jaxleap.ensemble.request import Request
-from jaxleap.inference.sampling import Parameter, Statistic, per_trajectory, run, samples
+from jaxleap.inference.sampling import (
+    Derivative,
+    Parameter,
+    Statistic,
+    per_trajectory,
+    run,
+    samples,
+)
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Method
 from jaxleap.model.dynamics.kinetics import Rates, Scalar
@@ -21,10 +28,11 @@ from jaxleap.random.choice import choose
 Score = Float[Array, " parameters"]
 
 _NO_SCORE = (
-    "The likelihood ratio has no estimate here: a parameter holds a propensity at zero, so that no "
-    "path shows its effect, or a propensity's slope in it is not finite. Pass "
+    "The likelihood ratio has no estimate here: a parameter holds a propensity so near zero that "
+    "no path shows its effect, or a propensity's slope in it is not finite. Pass "
     "estimator='finite_difference'."
 )
+_STANDARD_ERRORS = 6
 
 
 class Scored(Method):
@@ -64,8 +72,8 @@ def _gain(now: Now, place: Array, fired: Array, duration: Scalar, moment: Scalar
 
 def likelihood_ratios(
     f: Statistic, request: Request, parameters: list[Parameter], throw: bool
-) -> list[PyTree]:
-    """For each parameter, each trajectory's estimate of the derivative."""
+) -> list[Derivative]:
+    """The derivative in each parameter."""
     index = request.model._written.parameter_index
     places = tuple(
         index[parameter] if isinstance(parameter, str) else len(index) + parameter
@@ -73,10 +81,25 @@ def likelihood_ratios(
     )
     selection = replace(request.selection, method_state=True)
     solution, scores = run(replace(request, method=Scored(places), selection=selection), throw)
+    scores = _where_representative(scores)
     if throw:
         scores = raise_on_code(scores, ~jnp.isfinite(scores), [_NO_SCORE])
     values = samples(f, solution)
-    return [jax.tree.map(partial(weighted_by_score, score), values) for score in scores.T]
+    unbiased = jax.tree.map(lambda a: jnp.zeros_like(a[0]), values)
+    return [
+        Derivative(jax.tree.map(partial(weighted_by_score, score), values), unbiased)
+        for score in scores.T
+    ]
+
+
+@jax.jit
+def _where_representative(scores: Float[Array, "n parameters"]) -> Float[Array, "n parameters"]:
+    """A score's true mean is zero. If the ensemble's is not, it lacks the rare firings that carry
+    the gradient, and the scores become NaN."""
+    largest = abs(scores).max(axis=0)
+    scaled = scores / jnp.where(largest > 0, largest, 1)
+    is_lopsided = abs(scaled.sum(axis=0)) > _STANDARD_ERRORS * jnp.linalg.norm(scaled, axis=0)
+    return jnp.where(is_lopsided, jnp.nan, scores)
 
 
 @jax.jit

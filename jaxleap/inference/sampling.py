@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.simulate import solve
@@ -19,6 +20,13 @@ from jaxleap.results.solution import Solution
 # A value to differentiate in: a parameter or a species, or the index of a rate given as a number.
 Parameter = str | int
 Statistic = Callable[[Solution], PyTree]  # Of one trajectory.
+
+
+class Derivative(NamedTuple):
+    """Of the mean of `f`, in one parameter."""
+
+    samples: PyTree  # Each trajectory's estimate.
+    bias: PyTree  # The size of any error in their mean that their spread leaves out.
 
 
 def value_of(request: Request, parameter: Parameter) -> ArrayLike:
@@ -82,15 +90,19 @@ class Closed(eqx.Module):
     converted: Callable[[list[Array]], PyTree]
 
     def __init__(self, f: Statistic, like: Solution) -> None:
-        leaves, structure = jax.tree.flatten(like)
-        axes = jax.tree.leaves(_axes(like, shared=-1))
-        one = [jnp.asarray(a[0] if axis == 0 else a) for a, axis in zip(leaves, axes, strict=True)]
+        one, structure = jax.tree.flatten(first_of(like))
         self.converted = eqx.filter_closure_convert(
             lambda a: f(jax.tree.unflatten(structure, a)), one
         )
 
     def __call__(self, trajectory: Solution) -> PyTree:
         return self.converted(list(map(jnp.asarray, jax.tree.leaves(trajectory))))
+
+
+def first_of(solution: Solution) -> Solution:
+    """Its first trajectory."""
+    axes = _axes(solution, shared=-1)
+    return jax.tree.map(lambda a, axis: jnp.asarray(a[0] if axis == 0 else a), solution, axes)
 
 
 def _axes(solution: Solution, shared: int | None = None) -> Solution:
@@ -100,3 +112,12 @@ def _axes(solution: Solution, shared: int | None = None) -> Solution:
 def per_trajectory(weights: ArrayLike, values: Array) -> Array:
     """`values` times a scalar, or times one weight for each trajectory."""
     return (values.T * jnp.asarray(weights, values.dtype)).T
+
+
+def standard_deviation(samples: Float[Array, "n *shape"]) -> Float[Array, "*shape"]:
+    """Along the first axis. It is scaled, since squares soon leave float32's range, and is exactly
+    zero for a constant."""
+    deviations = samples - samples[0]
+    largest = abs(deviations).max(axis=0)
+    scaled = deviations / jnp.where(largest > 0, largest, 1)
+    return largest * scaled.std(axis=0, ddof=min(len(samples) - 1, 1))

@@ -18,8 +18,9 @@ from jaxtyping import Array, PyTree
 from jaxleap.ensemble.guards import raise_on_code
 from jaxleap.ensemble.request import Request
 from jaxleap.errors import ModelError
-from jaxleap.inference.discontinuities import moves_a_jump
 from jaxleap.inference.likelihood_ratio import weighted_by_score
+from jaxleap.inference.memory import check_memory
+from jaxleap.inference.moving_jumps import weights_that_move_jumps
 from jaxleap.inference.sampling import Statistic, run, samples
 from jaxleap.methods.now import Now, Step
 from jaxleap.methods.protocol import Method
@@ -32,8 +33,9 @@ Place = tuple[int, int]  # A function, and one of its arrays.
 Weights = dict[Place, Array]
 
 _NO_SCORE = (
-    "A propensity's slope in its function's weights is infinite or NaN at a state that a "
-    "trajectory reached. Make the function smooth there."
+    "At a state that a trajectory reached, a propensity's slope in its function's weights is not "
+    "finite, or the weights hold the propensity at zero, so that no path shows their effect. Make "
+    "the function smooth and positive there, as with softplus, or make the weight a parameter."
 )
 
 
@@ -89,28 +91,34 @@ def _gain(
     # The rate at a random moment of the step gives its integral without bias.
     moment = duration * now.uniform() if is_timed else duration
 
-    def log_likelihood(weights: Weights) -> Scalar:
+    def log_likelihood(weights: Weights) -> tuple[Scalar, Scalar]:
         functions = with_weights(kinetics.functions, weights)
         law = partial(law_value, kinetics.network, functions, k, now.x, kinetics.values, xp=jnp)
         at_end = law(now.t + duration)
         during = law(now.t + moment) if is_timed else at_end
-        return jnp.log(jnp.where(fired, at_end, 1)) - duration * during
+        return jnp.log(jnp.where(fired, at_end, 1)) - duration * during, during
 
-    slopes = jax.grad(log_likelihood)(_at(kinetics.functions, places))
+    slopes, rate = jax.grad(log_likelihood, has_aux=True)(_at(kinetics.functions, places))
+    # Paths say nothing of a reaction that the weights have switched off.
+    is_off = (rate == 0) & ~fired
+    slopes = {place: jnp.where(is_off & (s != 0), jnp.nan, s) for place, s in slopes.items()}
     could_fire = kinetics.have_reactants((k,), now.x)[0]
     return {place: jnp.where(could_fire, slope, 0) for place, slope in slopes.items()}
 
 
 def _refuse_moving_jumps(request: Request, places: Iterable[Place]) -> None:
-    network, functions = request.model._written, request.model._functions
+    network, functions = request.model._network, request.model._functions
     for k, channel in enumerate(network.channels):
         if isinstance(channel.propensity, FunctionUse) and channel.propensity.timed:
 
-            def law(t: Scalar, weights: Weights, x: Array, values: Array, k: int = k) -> Scalar:
+            def law(t: Scalar, weights: Weights, vectors: PyTree, k: int = k) -> Scalar:
+                x, values = vectors
                 return law_value(network, with_weights(functions, weights), k, x, values, t, jnp)
 
-            vectors = np.zeros(len(network.species)), np.zeros(len(network.parameters))
-            if moves_a_jump(law, _at(functions, places), *vectors):
+            vectors = np.zeros(len(network.species)), np.zeros(len(network.parameter_index))
+            with jax.enable_x64(True):
+                found = weights_that_move_jumps(law, np.zeros(()), _at(functions, places), vectors)
+            if found:
                 raise ModelError(
                     f"In {channel.label}, an array that the function holds sets the time of a "
                     "jump, which its gradient would miss. Make that value a parameter."
@@ -119,6 +127,7 @@ def _refuse_moving_jumps(request: Request, places: Iterable[Place]) -> None:
 
 def moved_by_weights(f: Statistic, request: Request, moves: Weights, throw: bool) -> PyTree:
     """The change in the mean of `f`, to first order. It is linear in `moves`."""
+    check_memory(request, sum(move.size for move in moves.values()))
     _refuse_moving_jumps(request, moves)
     selection = replace(request.selection, method_state=True)
     scored = replace(request, method=WeightsScored(tuple(moves)), selection=selection)

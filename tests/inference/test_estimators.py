@@ -1,6 +1,7 @@
 """Gradients against closed forms."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -86,7 +87,7 @@ def test_a_zero_rate_has_a_one_sided_difference_but_no_score():
     found = estimate(death=0.0, end=1.0, wrt="d")
     assert_near(found.gradient["d"], -6 / 2, found.gradient_error["d"])
     scored = {"death": 0.0, "wrt": "d", "estimator": "likelihood_ratio"}
-    with pytest.raises(jl.SimulationError, match=r"at zero.*finite_difference"):
+    with pytest.raises(jl.SimulationError, match=r"near zero.*finite_difference"):
         estimate(**scored)
     assert np.isnan(estimate(**scored, throw=False).gradient["d"])
 
@@ -155,9 +156,60 @@ def test_the_gradient_in_a_models_own_leaves():
 
 
 @pytest.mark.slow
-def test_a_step_out_of_a_parameters_range_names_the_remedy():
-    near_edge = {"params": {"miss": 0.95}, **VARIED_RUN}
-    with pytest.raises(jl.SimulationError, match=r"negative.*smaller `step`"):
-        jl.estimate(finals, VARIED, **near_edge)
-    found = jl.estimate(finals, VARIED, step=0.05, **near_edge)
-    assert_near(found.gradient["miss"]["Share"], -2, found.gradient_error["miss"]["Share"])
+def test_the_step_keeps_to_a_parameters_range_unless_it_is_given():
+    for miss in (0.95, 1.0):
+        found = jl.estimate(finals, VARIED, params={"miss": miss}, **VARIED_RUN | {"n": 4 * N})
+        assert_near(found.gradient["miss"]["Share"], -2, found.gradient_error["miss"]["Share"])
+    with pytest.raises(jl.SimulationError, match=r"negative.*leave `step` out"):
+        jl.estimate(finals, VARIED, params={"miss": 0.95}, step=0.1, **VARIED_RUN)
+
+
+DOSED = jl.Model(
+    [jl.Reaction("X -> 0", 1)],
+    {"X": 0},
+    {"when": 1},
+    events=[jl.Event("t >= when", {"X": "X + 100"})],
+)
+DOSED_RUN = {"key": 0, "n": 1000, "method": jl.Direct()}
+
+
+@pytest.mark.parametrize("when", [0.0, 1e-9, 100.0, 300.0, 1e7])
+def test_the_gradient_in_a_date(when):
+    found = jl.estimate(count, DOSED, [when + 1], params={"when": when}, **DOSED_RUN)
+    assert_near(found.gradient["when"], 100 / np.e, found.gradient_error["when"])
+
+
+def test_a_jump_has_no_gradient():
+    run = {"params": {"when": 300.0}, **DOSED_RUN}
+    with pytest.raises(jl.SimulationError, match="slopes in 'when' never agreed"):
+        jl.estimate(count, DOSED, [300.0], **run)
+    assert np.isnan(jl.estimate(count, DOSED, [300.0], throw=False, **run).gradient["when"])
+
+
+@pytest.mark.slow
+def test_a_date_and_a_jump_under_jit():
+    @jax.jit
+    @jax.vmap
+    @jax.grad
+    def slopes(when, seen):
+        return jl.expectation(count, DOSED, seen[None], params={"when": when}, **DOSED_RUN)
+
+    dates = np.array([100.0, 300, 1e6])
+    plain = [jl.estimate(count, DOSED, [t + 1], params={"when": t}, **DOSED_RUN) for t in dates]
+    for slope, found in zip(slopes(dates, dates + 1), plain, strict=True):
+        assert_near(slope, 100 / np.e, found.gradient_error["when"])
+    with pytest.raises((RuntimeError, ValueError), match="never agreed"):
+        slopes(dates, dates).block_until_ready()
+
+
+def test_without_wrt_or_params_it_takes_every_parameter():
+    assert list(estimate(wrt=None, end=1.0).gradient) == ["b", "d"]
+    with pytest.raises(jl.ModelError, match="no parameter to differentiate in"):
+        jl.estimate(count, jl.Model([jl.Reaction("0 -> X", 1)], {}), [1], **DOSED_RUN)
+
+
+def test_a_rate_that_hardly_fires_has_a_difference_but_no_score():
+    found = estimate(birth=1e-9, end=1.0, wrt="b")
+    assert_near(found.gradient["b"], closed_form(end=1.0)[1]["b"], found.gradient_error["b"])
+    with pytest.raises(jl.SimulationError, match=r"near zero.*finite_difference"):
+        estimate(birth=1e-9, end=1.0, estimator="likelihood_ratio")

@@ -5,8 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import jaxleap as jl
+from jaxleap.inference.moving_jumps import weights_that_move_jumps
 
 RUN = {"key": 0, "n": 40_000, "method": jl.Direct()}
 slow = pytest.mark.slow
@@ -110,9 +112,45 @@ def test_a_python_float_and_an_activation_of_time():
     assert slope == pytest.approx(0.5, rel=0.05)
 
 
-def test_a_weight_that_times_a_jump_is_refused():
-    def mean(w):
-        return mean_made(lambda x, params, t: jnp.where(t > w[0], w[1], 0))
-
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda t, w: jnp.where(t > w[0], w[1], 0),
+        lambda t, w: jnp.where(t - w[0] > 0, w[1] * jnp.exp(w[0] - t), 0),
+        lambda t, w: w[1] * (jnp.sin(w[0] * t) > 0),
+        lambda t, w: jnp.where(abs(t - w[0]) < 0.1, 5.0, 1),
+        lambda t, w: jnp.array([1.0, 2, 3])[(t * w[1]).astype(int)],
+    ],
+)
+def test_a_weight_that_times_a_jump_is_refused(law):
     with pytest.raises(jl.ModelError, match="time of a jump"):
-        jax.eval_shape(jax.grad(mean), jnp.array([0.5, 2.0]))
+        jax.eval_shape(
+            jax.grad(lambda w: mean_made(lambda x, params, t: law(t, w))), jnp.array([0.5, 2.0])
+        )
+
+
+@pytest.mark.parametrize(
+    "function", [jax.nn.elu, jax.nn.selu, jax.nn.leaky_relu, jax.nn.hard_tanh, norm.cdf]
+)
+def test_an_activation_is_no_jump(function):
+    def law(t, w, _):
+        return function(w * t - 1).sum()
+
+    assert not weights_that_move_jumps(law, 0.0, jnp.ones(3), None)
+
+
+@slow
+def test_a_weight_that_holds_a_propensity_at_zero_is_refused():
+    with pytest.raises(jl.SimulationError, match="hold the propensity at zero"):
+        jax.grad(lambda w: mean_made(lambda x, params, t: w))(0.0)
+
+
+def test_a_threshold_that_f_holds_is_refused_unless_it_is_on_counts():
+    model = jl.Model([jl.Reaction("0 -> X", 1)], {}, events=[jl.Event("X >= 3", stop=True)])
+
+    def share(limit, read):
+        return jl.expectation(lambda sol: read(sol) < limit, model, [10.0], **RUN)
+
+    jax.eval_shape(jax.grad(lambda limit: share(limit, final)), 2.5)
+    with pytest.raises(jl.SimulationError, match="how that threshold moves"):
+        jax.eval_shape(jax.grad(lambda limit: share(limit, lambda sol: sol.stop_time)), 2.5)
