@@ -19,6 +19,7 @@ from jaxleap.inference.memory import check_memory
 from jaxleap.inference.pairs import Pairs, Which, as_run
 from jaxleap.inference.sampling import Derivative, Parameter, Statistic, samples
 from jaxleap.inference.step_search import ByOutput, Run, Samples, Search
+from jaxleap.model.values import is_traced
 from jaxleap.results.solution import Solution
 
 _SEARCH_TABLES = 10  # How many values of each output the search holds for a trajectory.
@@ -64,7 +65,7 @@ def _searched(pairs: Pairs, ordinary: Run, which: Which) -> _Difference:
         return step_search.advance(search, scale, ends, resolution)
 
     search = step_search.begin(ordinary)
-    if pairs.request.is_traced:
+    if pairs.request.is_traced or is_traced(ordinary):  # `f` may close over traced values.
         search = jax.lax.while_loop(lambda search: search.is_running, next_round, search)
     else:
         while search.is_running:

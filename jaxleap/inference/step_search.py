@@ -91,7 +91,7 @@ class Search(NamedTuple):
     ladder: Samples
     wide: Secant  # The last one, with a step of 0 if there is none to compare with.
     jump: ByOutput  # The usual change in a trajectory that changes at all.
-    has_disagreed: Bool[Array, " outputs"]
+    has_disagreed: Bool[Array, " outputs"]  # In the last round.
     found: Slopes
     is_settled: Bool[Array, " outputs"]
     status: Int[Array, ""]  # Not 0 if a trajectory failed in the last round.
@@ -252,7 +252,7 @@ def _after_secant(
     agrees = (misfit <= _STANDARD_ERRORS * noise + slack).all(axis=0)
     agrees &= _ladder_fits(search, scale, narrow, changes, unseen, slack, resolution)
     # After a disagreement, a misfit is more likely to be what remains of it than to be noise.
-    excess = misfit - jnp.where(search.has_disagreed, 0, _STANDARD_ERRORS / 2) * noise
+    excess = misfit - jnp.where(search.has_disagreed, 0.5, 1.5) * noise
     bias = 1.5 * jnp.maximum(excess, 0).max(axis=0)  # A kink's misfit is 2/3 of its bias.
 
     shift, is_last = _shift(search.centre.values, ends.values, size), step * _STEP_RATIO < smallest
@@ -279,7 +279,7 @@ def _after_secant(
         may_grow=jnp.asarray(False),
         wide=narrow,
         jump=jump,
-        has_disagreed=search.has_disagreed | (is_compared & ~agrees),
+        has_disagreed=is_compared & ~agrees,
         found=jax.tree.map(lambda new, old: jnp.where(settles, new, old), found, search.found),
         is_settled=is_settled,
         status=jnp.int32(0),

@@ -68,6 +68,18 @@ def test_vmap_of_grad_of_jit_with_a_defined_parameter_for_each_trajectory(estima
     assert (abs(found - 3 * share * roots**2) < STANDARD_ERRORS * error).all()
 
 
+@pytest.mark.slow
+def test_vmap_over_what_f_alone_closes_over():
+    def slope(weight):
+        found = jl.estimate(lambda sol: weight * count(sol), MODEL, [5.0], wrt="b", **RUN)
+        return found.gradient["b"], found.gradient_error["b"]
+
+    weights = np.array([1.0, -3.0])
+    slopes, errors = jax.vmap(slope)(weights)
+    assert (abs(slopes + weights * np.expm1(-5)) < STANDARD_ERRORS * errors).all()
+    assert (errors < 0.1 * abs(weights)).all()
+
+
 def with_law(law, **params):
     return jl.Model([jl.Reaction("0 -> X", propensity=law)], {}, params)
 
