@@ -86,7 +86,8 @@ def _dimension(array: Any, dim: str) -> Axis:
     for name, coordinate in array.coords.items():
         if coordinate.dims == (dim,) and Axis(name).is_time:
             return Axis(name, np.array(coordinate))
-    name = None if str(dim).startswith("dim_") else dim  # That is xarray's default.
+    is_default = str(dim).startswith("dim_") or dim == "index"  # xarray's names, or pandas's.
+    name = None if is_default else dim
     return _axis(array.get_index(dim), name) if dim in array.coords else Axis(name)
 
 

@@ -184,7 +184,7 @@ def test_a_table_as_users_have_it_and_an_array_of_which_one_element_changes():
     def distance(observed, x, params):
         return params["g[young]"] - ((observed["y"] - x["X"] - params["g"]) ** 2).sum()
 
-    by_age = xr.DataArray(counts.astype(float).T, dims=("age", "time"))
+    by_age = xr.DataArray(counts.astype(float).set_axis([1, 2, 3]).T, dims=("age", "time"))
     masked = np.ma.masked_less([[11, 22], [11, 32], [-1, -1]], 0)
     run = partial(jl.log_likelihood, distance, model, [1, 2, 3], key=0, **RUN)
     for table in (data, {"y": by_age, "notes": [[1], [], [2, 3]]}, {"y": masked}):

@@ -102,6 +102,7 @@ LONG = pd.DataFrame({"day": [3, 1, 2], "cases": [30, 10, 20]})
     [
         LONG.set_index("day"),
         LONG.set_index("day").to_xarray(),
+        LONG.sort_values("day", ignore_index=True).to_xarray(),
         LONG.rename(columns={"day": "time"}),
         LONG.rename(columns={"day": "time"}).to_xarray(),
         LONG.rename(columns={"day": "time"}).to_dict("list"),
