@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxleap.model.values import is_traced
-from jaxleap.xla.jaxprs import Graph, Operation, Value, flatten
+from jaxleap.numerics.jaxprs import Graph, Operation, Value, flatten
 
 INEQUALITIES = {"lt", "le", "gt", "ge"}
 ROUNDINGS = {"floor", "ceil", "round", "sign", "rem"}

@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.inference.sampling import standard_deviation
-from jaxleap.xla.arrays import select
+from jaxleap.numerics.arrays import select
 
 Samples = Float[Array, "n outputs"]
 ByOutput = Float[Array, " outputs"]

@@ -13,7 +13,7 @@ from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.mass_action import mass_action
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.dynamics.triggers import Margin
-from jaxleap.xla.arrays import rows_of, with_entries
+from jaxleap.numerics.arrays import rows_of, with_entries
 
 # A leap keeps so many standard deviations from a threshold, and so is almost never refused for one.
 # That matters to the methods that forget a refused leap.

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.model.dynamics.triggers import Flag, Margin, margins, may_cross
+from jaxleap.numerics.functions import log
 from jaxleap.random import counts
 from jaxleap.random.stream import Stream
-from jaxleap.xla.functions import log
 
 
 class Step(NamedTuple):

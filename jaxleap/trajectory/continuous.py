@@ -21,6 +21,7 @@ from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.tree import evaluate_all, symbols
 from jaxleap.model.lowering import COEFFICIENTS
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import rows_of, select, with_entries
 from jaxleap.trajectory import rosenbrock
 from jaxleap.trajectory.problem import Problem
 from jaxleap.trajectory.pulses import pulse_error
@@ -34,7 +35,6 @@ from jaxleap.trajectory.state import (
     with_values,
 )
 from jaxleap.trajectory.status import Status
-from jaxleap.xla.arrays import rows_of, select, with_entries
 
 Values = Float[Array, " values"]
 

@@ -27,7 +27,7 @@ from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.tree import Expr, evaluate, evaluate_all, symbols, uses_time
 from jaxleap.model.lowering import start_name
 from jaxleap.model.network import Network
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 Values = Float[Array, " values"]
 Variables = Float[Array, " variables"]
