@@ -38,6 +38,9 @@ _AIMED_SHIFT = 0.3  # Standard deviations. It biases the slope of a probability 
 # Two results agree within these standard errors, plus a share of the change that the step makes.
 # The ladder takes more, since it makes many comparisons and is never run again.
 _STANDARD_ERRORS, _LADDER_STANDARD_ERRORS, _TOLERANCE = 3, 5, 0.01
+# What extrapolation leaves: per gap between two slopes whose error is of first order in the step,
+# and per misfit of the midpoints at a kink. Both follow from the step ratio.
+_BIAS_PER_MISFIT = (0.56, 1.45)
 # Shares of an output's size: what rounding and ODE solvers blur, and what is well above that.
 _BLURRED, _DISTINCT = 1e-6, 1e-4
 
@@ -91,7 +94,7 @@ class Search(NamedTuple):
     ladder: Samples
     wide: Secant  # The last one, with a step of 0 if there is none to compare with.
     jump: ByOutput  # The usual change in a trajectory that changes at all.
-    has_disagreed: Bool[Array, " outputs"]  # In the last round.
+    has_disagreed: Bool[Array, "2 outputs"]  # In the last round, by each of the two misfits.
     found: Slopes
     is_settled: Bool[Array, " outputs"]
     status: Int[Array, ""]  # Not 0 if a trajectory failed in the last round.
@@ -118,7 +121,7 @@ def begin(like: Run) -> Search:
         ladder=zeros,
         wide=Secant(zero, jnp.zeros((2, len(zeros)), zeros.dtype), zeros, zeros),
         jump=zeros[0],
-        has_disagreed=none,
+        has_disagreed=jnp.stack([none, none]),
         found=Slopes(zeros + jnp.nan, zeros + jnp.nan, zeros[0] + jnp.nan),
         is_settled=none,
         status=jnp.int32(0),
@@ -249,15 +252,15 @@ def _after_secant(
 
     rises, midpoints, misfits = _extrapolated(search.wide, narrow)
     misfit, noise = abs(misfits.mean(axis=0)), _standard_error(misfits, unseen)
-    agrees = (misfit <= _STANDARD_ERRORS * noise + slack).all(axis=0)
+    agrees = misfit <= _STANDARD_ERRORS * noise + slack
     agrees &= _ladder_fits(search, scale, narrow, changes, unseen, slack, resolution)
     # After a disagreement, a misfit is more likely to be what remains of it than to be noise.
     excess = misfit - jnp.where(search.has_disagreed, 0.5, 1.5) * noise
-    bias = 1.5 * jnp.maximum(excess, 0).max(axis=0)  # A kink's misfit is 2/3 of its bias.
+    bias = (jnp.maximum(excess, 0) * jnp.array(_BIAS_PER_MISFIT)[:, None]).max(axis=0)
 
     shift, is_last = _shift(search.centre.values, ends.values, size), step * _STEP_RATIO < smallest
     is_compared = search.wide.step > 0
-    settles = is_compared & agrees & ((shift <= 2 * _AIMED_SHIFT) | is_last)
+    settles = is_compared & agrees.all(axis=0) & ((shift <= 2 * _AIMED_SHIFT) | is_last)
     # A count can't move by less than one molecule, so that difference is its slope.
     is_exact = scale.is_count & (_molecules(search, scale) == 1).all()
     rises, midpoints = jnp.where(is_exact, narrow.rises, rises), jnp.where(is_exact, 0, midpoints)
