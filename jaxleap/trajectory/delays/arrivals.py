@@ -82,7 +82,8 @@ def planned(
     # Some may be overdue, having started and ended within one leap.
     pace = (reach - jnp.minimum(t, earliest)) / jnp.where(in_batches, 1, _PACE_FIRINGS)
     pace = jnp.maximum(pace, jnp.where(old.batch > 0, old.due - t, 0))
-    return *lax.switch(case, [wait, one, batch]), pace
+    rest, plan = lax.switch(case, [wait, one, batch])
+    return rest, plan, pace
 
 
 def tolerance(batches: ByReaction, share: Scalar | float) -> ByReaction:
