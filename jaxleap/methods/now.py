@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxleap.model.dynamics.deferred import LeapLimit
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.model.dynamics.triggers import Flag, Margin, margins, may_cross
@@ -76,7 +77,8 @@ class Now:
     # The time until a save, an event or a jump in a rate, each of which may read or freeze the
     # counts, and so needs their true fluctuations.
     _until_observed: Scalar
-    _leap_limits: tuple[Scalar, ...] = ()  # From delays and continuous variables.
+    _leap_limits: tuple[Scalar, ...] = ()  # From continuous variables.
+    _delay_limit: LeapLimit | None = None
     _bounds: RateBounds | None = None
     _latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.
     _rates_by_trace: list[tuple[object, Rates]] = field(default_factory=list, init=False)

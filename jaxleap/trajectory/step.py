@@ -18,7 +18,7 @@ from jaxleap.numerics.arrays import rows_of, select, with_rows
 from jaxleap.random.stream import Stream
 from jaxleap.trajectory import continuous, events
 from jaxleap.trajectory.assigning import initial_draws
-from jaxleap.trajectory.delays import exact, firings, leaping
+from jaxleap.trajectory.delays import exact, firings, leaping, starts
 from jaxleap.trajectory.problem import Problem, max_count, reads_time
 from jaxleap.trajectory.saves import is_at_save
 from jaxleap.trajectory.state import (
@@ -137,8 +137,7 @@ def actions(problem: Problem) -> list[Action]:
         is_leaped = _leap_tolerance(problem) is not None
         add(_tend, _SCHEDULE_COST if is_leaped else _QUEUE_COST, _needs_tending)
         if is_leaped and deferred_of(network).is_spread.any():
-            is_wanted = partial(leaping.needs_release, network)
-            add(leaping.release, 4 * _SCHEDULE_COST, is_wanted, on_demand=True)
+            add(leaping.release, 4 * _SCHEDULE_COST, leaping.needs_release, on_demand=True)
     return found
 
 
@@ -287,7 +286,9 @@ def _with_consequences(
     """For continuous variables, delayed firings and triggers."""
     is_leap = mode.kind is Kind.LEAP
     after = continuous.after_step(problem, before, after, step if is_leap else None)
-    after = after._replace(delays=firings.after_step(now, step, after, is_leap))
+    after = after._replace(delays=firings.after_step(now, step, after))
+    if after.delays is not None and after.delays.leaped is not None:
+        after = after._replace(delays=starts.after_step(now, step, after, is_leap))
     noticed = events.after_step(problem, after, None if mode.kind is Kind.EXACT else now)
     if after.delays is not None:
         noticed = select(firings.is_bursting(now, after.delays), after.events, noticed)
