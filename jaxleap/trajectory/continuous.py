@@ -82,7 +82,9 @@ def after_step(
     after = after._replace(parameters=after.parameters._replace(values=values))
     if leap is not None and network.read_by_odes:
         table, gradual = stoichiometry(network), after.x - before.x
-        firings = jnp.zeros_like(after.flow.leap_firings) if leap.firings is None else leap.firings
+        firings = leap.firings
+        if firings is None:  # A user's method need not say what fired.
+            firings = jnp.zeros(len(network.channels), gradual.dtype)
         if leap.last_firings is not None:
             gradual -= table.net @ leap.last_firings
             firings -= leap.last_firings
