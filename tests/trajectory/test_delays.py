@@ -236,17 +236,18 @@ def test_cutting_a_leaped_run_brings_no_arrival_forward():
 
 
 @slow
-def test_many_doses_in_flight_get_more_slots():
+@pytest.mark.parametrize(("delay", "status"), [(10, jl.Status.OK), (22, jl.Status.QUEUE_FULL)])
+def test_many_doses_in_flight_get_more_slots(delay, status):
     """Each molecule of a dose is B with a chance that its age decides."""
-    reactions = [jl.Reaction("A -> B", 3, delay=10), jl.Reaction("B -> 0", 4)]
+    reactions = [jl.Reaction("A -> B", 3, delay="d"), jl.Reaction("B -> 0", 4)]
     dose = jl.Event(every="period", set={"A": "A + 100000"})
-    model = jl.Model(reactions, {"A": 10**5}, {"period": 1}, events=[dose])
-    ts, periods = np.array([11.1, 11.3, 11.6, 11.9]), np.r_[100, np.ones(63)]
+    model = jl.Model(reactions, {"A": 10**5}, {"period": 1, "d": delay}, events=[dose])
+    ts, periods = delay + np.array([1.1, 1.3, 1.6, 1.9]), np.r_[100, np.ones(63)]
     run = partial(jl.simulate, model, ts, key=0, n=64, params={"period": periods})
     cramped, sol = run(max_pending=1024, throw=False), run()
-    assert list(cramped.status) == [jl.Status.OK] + [jl.Status.QUEUE_FULL] * 63
+    assert list(cramped.status) == [jl.Status.OK] + [status] * 63
     assert (sol.xs[0] == cramped.xs[0]).all()  # Whatever its neighbours needed.
-    ages = ts[:, None] - [10, 11]
+    ages = ts[:, None] - [delay, delay + 1]
     p = 3 * (np.exp(-3 * ages) - np.exp(-4 * ages))
     assert_promise(sol["B"][1:], 1e5 * p.sum(axis=1), np.sqrt(1e5 * (p * (1 - p)).sum(axis=1)))
 
