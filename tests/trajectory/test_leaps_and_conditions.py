@@ -2,11 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
 import jaxleap as jl
 from tests.methods.running import LEAPING, over, steps
-from tests.support.statistics import STANDARD_ERRORS, assert_sd, assert_share
+from tests.support.statistics import (
+    STANDARD_ERRORS,
+    assert_follows,
+    assert_mean,
+    assert_sd,
+    assert_share,
+)
 
 slow = pytest.mark.slow
 
@@ -78,12 +84,13 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
     sums = {f"{name}{i}": 0 for name in ("squares", "n") for i in range(len(causes))}
     reactions = [
         jl.Reaction("0 <-> X", ("1e5 * on", "100 * on")),
+        jl.Reaction("0 <-> Gated", ("1e5 * (cos(t / 500) > 0)", "100 * (cos(t / 500) > 0)")),
         jl.Reaction("0 -> Scarce", 0.01),
         jl.Reaction("0 -> Many", 1.1e5),
     ]
     model = jl.Model(
         reactions,
-        {"X": 1000},
+        {"X": 1000, "Gated": 1000},
         {"last": 0, "V": 1, "on": 1} | sums,
         odes={"V": "V / 250"} | dict.fromkeys(sums, 0),
         events=[*events, jl.Event("t >= 1010", {"on": 0})],
@@ -94,6 +101,7 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
         variance = solution[f"squares{i}"].sum() / samples
         assert abs(variance / 1000 - 1) < 0.01 + STANDARD_ERRORS * np.sqrt(2 / samples), when
     assert_sd(solution["X"], np.sqrt(1000))  # The last event froze it.
+    assert_sd(solution["Gated"], np.sqrt(1000), bias=0.3)
     assert steps(solution).mean() < 5000
 
 
@@ -105,7 +113,7 @@ def test_a_rate_of_change_sees_every_brief_crossing_by_a_variable():
         "peak": "exp(-((V - 666.6) / 0.01)^2)",
         "never": "V > twin",
     }
-    model = jl.Model([], {}, dict.fromkeys(odes, 0) | {"twin": 1e-3}, odes=odes)
+    model = jl.Model([], {}, dict.fromkeys(odes, 0), odes=odes)
     solution = jl.simulate(model, [1000], key=0, method=jl.Direct(), max_steps=5000)
     assert solution["band"] == pytest.approx(1000 + 100 * (1 - np.cos(10)) + 20, rel=1e-5)
     assert solution["peak"] == pytest.approx(0.01 * np.sqrt(np.pi), rel=1e-5)
@@ -120,10 +128,76 @@ def test_narrow_conditions_fire_on_variables_that_counts_drive(method):
         conditions,
         [jl.Reaction("0 -> X", 1e5)],
         {"X": 10**7},
-        {"y": 0, "z": 0},
-        odes={"y": "X - 1e7", "z": "y"},
+        {"y": 0, "z": 0, "crossings": 0},
+        odes={"y": "X - 1e7", "z": "y", "crossings": "(X - 1e7) * 50 * (abs(y - 9000) < 0.01)"},
     )
     solution = jl.simulate(model, [1], key=0, n=256, method=method)
     for i, when in enumerate(conditions):
         assert (solution[f"n{i}"] == 1).all(), when
+    np.testing.assert_allclose(solution["crossings"], 1, rtol=0.01)
     assert steps(solution).mean() < 10000
+
+
+@slow
+def test_conditions_of_counts_and_time_fire_and_so_do_narrow_bands_in_a_rate():
+    """X passes each band, which is a molecule or more wide, far faster than time moves it."""
+    conditions = [
+        "abs(X - 20000 - 10 * t) < 1",
+        "abs(X * exp(-t / 1e4) - 40000) < 1",
+        "X == level",
+        "Z / (X + 1) > 1e9",  # Never, and not worth a step.
+    ]
+    reactions = [
+        jl.Reaction("0 -> X", 1e5),
+        jl.Reaction("0 -> Z", propensity="1e7 * (abs(X - 80000 - t) < 1)"),
+    ]
+    level = jl.Table([0, 0.2], [90000, 60000])
+    model = counting(conditions, reactions, {"X": 0, "Z": 0}, {"level": level})
+    solution = jl.simulate(model, [1], key=0, n=1024)
+    for i, when in enumerate(conditions[:3]):
+        assert (solution[f"n{i}"] >= 1).all() and solution[f"n{i}"].mean() < 1.01, when
+    assert_mean(solution["Z"], 200)
+    assert not solution["n3"].any() and steps(solution).mean() < 10000
+
+
+@slow
+def test_a_condition_on_a_conserved_sum_does_not_slow_its_terms():
+    reactions = [jl.Reaction("A <-> B", (10, 10))]
+    model = counting(["(A + B - 1000010)^2 < 1"], reactions, {"A": 900000, "B": 100000})
+    solution = jl.simulate(model, [1], key=0, n=64)
+    assert not solution["n0"].any() and steps(solution).max() < 200  # Of 1e7 firings.
+
+
+@slow
+def test_no_batch_of_delayed_firings_passes_over_a_condition():
+    """X rises by ones, through leaps and batches at once, but for one jump that an event makes."""
+    reactions = [
+        jl.Reaction("0 -> X", 1e5, delay=0.1),
+        jl.Reaction("0 -> X", 1e5),
+        jl.Reaction("0 -> Late", propensity="100 * first * (Late < 1)"),
+    ]
+    events = [
+        jl.Event("X == 150000", {"first": "first + 1", "when": "t"}),
+        jl.Event("Late == 1", {"X": 999990}),
+        jl.Event("X == 1000000", {"second": "second + 1"}),
+    ]
+    saved = dict.fromkeys(["first", "second", "when"], 0)
+    model = jl.Model(reactions, {"X": 0, "Late": 0}, saved, events=events, odes=saved)
+    solution = jl.simulate(model, [1.1], key=0, n=1024)
+    assert (solution["first"] == 1).all() and (solution["second"] == 1).all()
+    assert_follows(solution["when"], stats.gamma(150000, loc=0.05, scale=1 / 2e5))
+    assert steps(solution).mean() < 5000
+
+
+@over([jl.Direct(), jl.AutoLeap()], slow=(jl.AutoLeap,))
+def test_equal_concentrations_in_a_growing_volume_stall_nothing(method):
+    reactions = [
+        jl.Reaction("0 -> A", 0.5),
+        jl.Reaction("0 -> Y", propensity="2000 * (A / V >= B / V)"),
+    ]
+    growing = {"params": {"V": 1, "on": 0}, "odes": {"V": "V", "on": "A / V >= B / V"}}
+    model = counting(["A / V > B / V"], reactions, {"A": 5, "B": 5}, **growing)
+    solution = jl.simulate(model, [1], key=0, n=64, method=method, max_steps=10000)
+    assert (solution["n0"] == (solution["A"] > 5)).all() and solution["n0"].any()
+    assert_mean(solution["Y"], 2000)
+    np.testing.assert_allclose(solution["on"], 1)
