@@ -125,13 +125,12 @@ def test_the_default_leaps_random_delays(delay):
 
 
 @slow
-def test_exact_firings_join_many_leaped_ones_that_are_released_ahead():
-    """The first arrivals, after t = 3, bring exact steps. Their own delays would reach 5 ahead,
-    and releases reach 3.1."""
+def test_exact_firings_join_the_cohorts_of_leaped_ones():
+    """The first arrivals, after t = 3, bring exact steps."""
     model = randomly_delayed("1 + 2 * uniform(1, 2)")
     sol = jl.simulate(model, [3.5], key=0, n=8, params={"r": 10**4})
-    schedule = unpacked(sol.state._end.carried).in_flight.schedule
-    assert sol.stats.exact.min() > 100 and schedule.last[schedule.firings > 0].max() < 6.61
+    heap = unpacked(sol.state._end.carried).in_flight.heap
+    assert sol.stats.exact.min() > 100 and heap.size.max() < 10
 
 
 @slow
@@ -237,17 +236,18 @@ def test_cutting_a_leaped_run_brings_no_arrival_forward():
 
 
 @slow
-def test_many_doses_in_flight_get_more_slots():
+@pytest.mark.parametrize(("delay", "status"), [(10, jl.Status.OK), (22, jl.Status.QUEUE_FULL)])
+def test_many_doses_in_flight_get_more_slots(delay, status):
     """Each molecule of a dose is B with a chance that its age decides."""
-    reactions = [jl.Reaction("A -> B", 3, delay=10), jl.Reaction("B -> 0", 4)]
+    reactions = [jl.Reaction("A -> B", 3, delay="d"), jl.Reaction("B -> 0", 4)]
     dose = jl.Event(every="period", set={"A": "A + 100000"})
-    model = jl.Model(reactions, {"A": 10**5}, {"period": 1}, events=[dose])
-    ts, periods = np.array([11.1, 11.3, 11.6, 11.9]), np.r_[100, np.ones(63)]
+    model = jl.Model(reactions, {"A": 10**5}, {"period": 1, "d": delay}, events=[dose])
+    ts, periods = delay + np.array([1.1, 1.3, 1.6, 1.9]), np.r_[100, np.ones(63)]
     run = partial(jl.simulate, model, ts, key=0, n=64, params={"period": periods})
     cramped, sol = run(max_pending=1024, throw=False), run()
-    assert list(cramped.status) == [jl.Status.OK] + [jl.Status.QUEUE_FULL] * 63
+    assert list(cramped.status) == [jl.Status.OK] + [status] * 63
     assert (sol.xs[0] == cramped.xs[0]).all()  # Whatever its neighbours needed.
-    ages = ts[:, None] - [10, 11]
+    ages = ts[:, None] - [delay, delay + 1]
     p = 3 * (np.exp(-3 * ages) - np.exp(-4 * ages))
     assert_promise(sol["B"][1:], 1e5 * p.sum(axis=1), np.sqrt(1e5 * (p * (1 - p)).sum(axis=1)))
 
