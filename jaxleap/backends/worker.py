@@ -29,8 +29,8 @@ STOP, REPORT, MISSING = range(3)
 
 # An action is repeated so many times at most, and only while this share of its lanes goes on.
 _REPEATS = {
-    Kind.EXACT: (64, 0.75),
-    Kind.LEAP: (8, 0.9),
+    Kind.EXACT: (128, 0.75),
+    Kind.LEAP: (16, 0.8),
     Kind.DECISION: (1, 0.0),
     Kind.ROUNDING: (1, 0.0),
 }

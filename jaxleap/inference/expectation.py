@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxleap.backends.choice import Backend
 from jaxleap.ensemble.guards import refusing_derivatives, without_derivatives
 from jaxleap.ensemble.request import Request, read_request
 from jaxleap.ensemble.simulate import DEFAULT_METHOD
@@ -42,6 +43,7 @@ class Options(TypedDict, total=False):
     dtype: DTypeLike
     start: State | None
     max_pending: int | None
+    backend: Backend
 
 
 class _Arguments(Options):
@@ -91,8 +93,8 @@ def expectation(
         step: The half-width of one central difference, as a share of each parameter. None
             shrinks the step until successive slopes agree, and extrapolates it to zero.
         throw: If false, a failed trajectory or slopes that never agree give NaN, not an error.
-        options: `t0`, `initial`, `save`, `max_steps`, `dtype`, `start` and `max_pending`. These
-            and the other arguments are those of `simulate`.
+        options: `t0`, `initial`, `save`, `max_steps`, `dtype`, `start`, `max_pending` and
+            `backend`. These and the other arguments are those of `simulate`.
 
     Example:
         ```python

@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxleap.backends.choice import Backend
 from jaxleap.ensemble.guards import raise_on_failure, without_derivatives
 from jaxleap.ensemble.request import DEFAULT_MAX_STEPS, Request, reaction_names, read_request
 from jaxleap.ensemble.simulate import DEFAULT_METHOD, simulate
@@ -73,6 +74,7 @@ def log_likelihood(
     max_pending: int | None = None,
     dtype: DTypeLike = "float64",
     throw: bool = True,
+    backend: Backend = None,
 ) -> Likelihood:
     """The log-likelihood of noisy observations, by a bootstrap particle filter. It is a pure
     function, and works under `jit` and `vmap`.
@@ -116,6 +118,7 @@ def log_likelihood(
     if not callable(density) or n is None:
         raise ModelError("Call log_likelihood(density, model, ts, data, key=..., n=...).")
     options = {"method": method, "max_steps": max_steps, "max_pending": max_pending, "dtype": dtype}
+    options["backend"] = backend
     request = read_request(model, ts, key=key, n=n, params=params, initial=initial, **options)  # type: ignore[arg-type]
     _check_memory(request)
     constants, table = _constants(request), read_data(data, ts, model._written.arrays.labels)

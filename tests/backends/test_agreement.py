@@ -136,6 +136,25 @@ def test_under_jit_and_vmap_with_times_of_their_own_and_from_a_state():
     np.testing.assert_array_equal(mapped("kernel", seeds, ts), mapped("xla", seeds, ts))
 
 
+@slow
+def test_the_filter_and_a_gradient():
+    model = jl.Model([jl.Reaction("0 -> X", "k"), jl.Reaction("X -> 0", 1)], {"X": 0}, {"k": 5})
+
+    def density(observed, x, params):
+        return jax.scipy.stats.norm.logpdf(observed["y"], x["X"], 2)
+
+    def results(backend):
+        run = {"key": 0, "n": 200, "method": jl.Direct(), "backend": backend}
+
+        def mean(k):
+            return jl.expectation(lambda sol: sol["X"][0], model, [1], params={"k": k}, **run)
+
+        likelihood = jl.log_likelihood(density, model, [1, 2], {"y": [3, 5]}, **run)
+        return likelihood.value, jax.grad(mean)(5.0)
+
+    np.testing.assert_allclose(results("kernel"), results("xla"), rtol=1e-6)
+
+
 def test_an_exported_program_runs_on_xla():
     def run(seed, backend=None):
         options = {"method": jl.Direct(), "throw": False, "backend": backend}

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.numerics.arrays import rows_of, select, with_rows
+from jaxleap.numerics.arrays import rows_of, with_rows
 
 Index = Int[Array, ""]
 Path = Int[Array, " levels"]
@@ -44,7 +45,7 @@ class Heap(NamedTuple):
         self, pops: Bool[Array, ""], pushes: Bool[Array, ""], time: Scalar, reaction: Index
     ) -> "Heap":
         """Without its first firing, or with a new one, or as it is."""
-        targets, sources = select(pops, self._sinking(), self._rising(time))
+        targets, sources = lax.cond(pops, self._sinking, lambda: self._rising(time))
         targets = jnp.where(pops | pushes, targets, 0)
 
         def rewritten(table: Array, new: Array) -> Array:
