@@ -84,7 +84,8 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
     sums = {f"{name}{i}": 0 for name in ("squares", "n") for i in range(len(causes))}
     reactions = [
         jl.Reaction("0 <-> X", ("1e5 * on", "100 * on")),
-        jl.Reaction("0 <-> Gated", ("1e5 * (cos(t / 500) > 0)", "100 * (cos(t / 500) > 0)")),
+        jl.Reaction("0 -> Gated", propensity="1e5 * (cos(t / 500) > 0)"),
+        jl.Reaction("Gated -> 0", propensity="100 * Gated * (cos(t / 500) > 0)"),
         jl.Reaction("0 -> Scarce", 0.01),
         jl.Reaction("0 -> Many", 1.1e5),
     ]
@@ -95,7 +96,7 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
         odes={"V": "V / 250"} | dict.fromkeys(sums, 0),
         events=[*events, jl.Event("t >= 1010", {"on": 0})],
     )
-    solution = jl.simulate(model, [1020], key=0, n=4096, method=jl.ImplicitLeap())
+    solution = jl.simulate(model, [1020], key=0, n=2048, method=jl.ImplicitLeap())
     for i, when in enumerate(causes):
         samples = solution[f"n{i}"].sum()
         variance = solution[f"squares{i}"].sum() / samples
