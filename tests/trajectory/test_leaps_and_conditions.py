@@ -47,6 +47,12 @@ def test_every_narrow_condition_fires_on_a_count_that_passes_through_it(method):
     assert steps(solution).mean() < 20000  # Of 150,000 firings.
 
 
+def test_a_refill_at_an_equality_is_never_missed():
+    refill = jl.Event("A == 5000", {"A": 20000, "refills": "refills + 1"})
+    model = jl.Model([jl.Reaction("A -> 0", 1)], {"A": 20000, "refills": 0}, events=[refill])
+    assert (jl.simulate(model, [10], key=0, n=3000)["refills"] == 7).all()
+
+
 def chance_of_reaching(level, burst, end):
     """For bursts that decay molecule by molecule, from their mean of 2,000."""
     x, rate = np.arange(2000.0 - 2 * (level - 2000), level), 2000 / burst
