@@ -155,7 +155,10 @@ def _moments_within(part: Slots, first: BySlot, last: BySlot) -> list[BySlot]:
     inverse = jnp.where(last > first, 1 / (last - first), 0)
     scale = jnp.where(last > first, part.width * inverse, 1)
     shift = (part.first - first + (part.last - last)) * inverse
-    scaled = [jnp.ones_like(scale), *(scale**k * moment for k, moment in enumerate(part.moments, 1))]
+    scaled = [
+        jnp.ones_like(scale),
+        *(scale**k * moment for k, moment in enumerate(part.moments, 1)),
+    ]
     return [
         sum((comb(k, j) * shift ** (k - j) * scaled[j] for j in range(k)), scaled[k])
         for k in range(1, len(scaled))
