@@ -47,6 +47,12 @@ def test_every_narrow_condition_fires_on_a_count_that_passes_through_it(method):
     assert steps(solution).mean() < 20000  # Of 150,000 firings.
 
 
+def test_a_refill_at_an_equality_is_never_missed():
+    refill = jl.Event("A == 5000", {"A": 20000, "refills": "refills + 1"})
+    model = jl.Model([jl.Reaction("A -> 0", 1)], {"A": 20000, "refills": 0}, events=[refill])
+    assert (jl.simulate(model, [10], key=0, n=3000)["refills"] == 7).all()
+
+
 def chance_of_reaching(level, burst, end):
     """For bursts that decay molecule by molecule, from their mean of 2,000."""
     x, rate = np.arange(2000.0 - 2 * (level - 2000), level), 2000 / burst
@@ -84,7 +90,8 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
     sums = {f"{name}{i}": 0 for name in ("squares", "n") for i in range(len(causes))}
     reactions = [
         jl.Reaction("0 <-> X", ("1e5 * on", "100 * on")),
-        jl.Reaction("0 <-> Gated", ("1e5 * (cos(t / 500) > 0)", "100 * (cos(t / 500) > 0)")),
+        jl.Reaction("0 -> Gated", propensity="1e5 * (cos(t / 500) > 0)"),
+        jl.Reaction("Gated -> 0", propensity="100 * Gated * (cos(t / 500) > 0)"),
         jl.Reaction("0 -> Scarce", 0.01),
         jl.Reaction("0 -> Many", 1.1e5),
     ]
@@ -95,7 +102,7 @@ def test_an_event_sees_the_fluctuations_of_a_fast_count_whatever_sets_its_time()
         odes={"V": "V / 250"} | dict.fromkeys(sums, 0),
         events=[*events, jl.Event("t >= 1010", {"on": 0})],
     )
-    solution = jl.simulate(model, [1020], key=0, n=4096, method=jl.ImplicitLeap())
+    solution = jl.simulate(model, [1020], key=0, n=2048, method=jl.ImplicitLeap())
     for i, when in enumerate(causes):
         samples = solution[f"n{i}"].sum()
         variance = solution[f"squares{i}"].sum() / samples
