@@ -72,7 +72,7 @@ def _search(
 def _scan(
     weights: Float[Array, " n"], aim: Callable[[Scalar], Scalar]
 ) -> tuple[Int[Array, ""], Scalar, Scalar]:
-    """The same, for a few weights. A target beyond the total finds the last weight that adds to it."""
+    """The same for a few weights. A target past the total finds the last one that adds to it."""
     # `cumsum` may add in any order, and so let the sums rise at a weight of 0.
     sums = jnp.stack(list(accumulate(jnp.unstack(weights))))
     total = sums[-1]

@@ -13,7 +13,7 @@ Shape = tuple[int, ...]
 Operand = Any  # An `Array`, or numbers, which take the type of the `Array` beside them.
 
 COMPARISONS = {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal}
-_FOLDS: dict[str, Callable[..., np.ndarray]] = {
+_FOLDS: dict[str, Callable[..., Any]] = {
     **COMPARISONS,
     "add": np.add,
     "sub": np.subtract,
@@ -271,9 +271,6 @@ def reduce(op: str, x: Array, axes: Sequence[int]) -> Array:
     if length == 1:
         return x.reshape(shape)
     rows = x.transpose([*kept, *sorted(axes)])
-    if (known := rows.known) is not None and x.dtype.kind != "f":
-        ufunc = {"max": np.maximum, "min": np.minimum}.get(op) or _FOLDS[op]
-        return array(ufunc.reduce(known.reshape(*shape, -1), -1, x.dtype), x.dtype)  # type: ignore[union-attr]
     detail = op, identity, length
     return Array(graph.pure("reduce", (rows.full,), x.size // length, x.dtype, detail), shape)
 

@@ -17,7 +17,7 @@ from jaxleap.backends.kernel.graph import F64, I64, U64
 _LN2 = 0.6931471805599453, 2.3190468138462996e-17
 _LOG2_E = 1.4426950408889634, 2.0355273740931033e-17
 _TWO_THIRDS = 0.6666666666666666, 3.700743415417188e-17
-HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
+_HALF_PI = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33
 _ROUNDER = 1.5 * 2**52  # Adding it rounds to a whole number, and leaves that in the low bits.
 
 Pair = tuple[Array, Array]  # A value, and what was lost in rounding it.
@@ -120,7 +120,7 @@ def expm1(x: Array) -> Array:
 
 
 def _log_parts(x: Array) -> tuple[Array, Array]:
-    """`k` and `f`, where a positive `x` is 2^k (1 + f), and 1 + f is within a factor sqrt(2) of 1."""
+    """`k` and `f`, where a positive `x` is 2^k (1 + f), and 1 + f is from 0.71 to 1.41."""
     is_tiny = x < 2.0**-1022
     bits = where(is_tiny, x * 2.0**54, x).bitcast(U64)
     one, lowest = (int(np.float64(value).view(U64)) for value in (1, 0.5**0.5))
@@ -191,7 +191,7 @@ def _sine(x: Array, quarter_turns: int) -> Array:
     """Accurate up to 1e15, where floats are a tenth of a radian apart, and bounded beyond."""
     k, bits = _nearest_whole(x, 2 / math.pi)
     r = x
-    for part in HALF_PI:
+    for part in _HALF_PI:
         r = fma(k, -part, r)
     r, bits = clip(r, -1, 1), bits + quarter_turns
     z = r * r
@@ -214,6 +214,18 @@ def cos(x: Array) -> Array:
 
 
 @subroutine
+def sinpi(x: Array) -> Array:
+    half_turns = apply("rint", x)
+    value = sin(math.pi * (x - half_turns))
+    return where(floor(half_turns * 0.5).equals(half_turns * 0.5), value, -value)
+
+
+@subroutine
+def cospi(x: Array) -> Array:
+    return sinpi(0.5 - abs(x - 2 * apply("rint", x * 0.5)))
+
+
+@subroutine
 def atan2(y: Array, x: Array) -> Array:
     small, large = minimum(abs(x), abs(y)), maximum(abs(x), abs(y))
     t = where(large.equals(0), 0, where(small.equals(large), 1, small / large))
@@ -222,8 +234,8 @@ def atan2(y: Array, x: Array) -> Array:
     r = (t - centre) / fma(t, centre, 1)
     z = r * r
     angle = start + fma(r * z, series(z, [(-1) ** n / (2 * n + 1) for n in range(1, 16)]), r)
-    angle = where(abs(y) > abs(x), HALF_PI[0] - (angle - HALF_PI[1]), angle)
-    return copysign(where(x.bitcast(I64) < 0, math.pi - (angle - 2 * HALF_PI[1]), angle), y)
+    angle = where(abs(y) > abs(x), _HALF_PI[0] - (angle - _HALF_PI[1]), angle)
+    return copysign(where(x.bitcast(I64) < 0, math.pi - (angle - 2 * _HALF_PI[1]), angle), y)
 
 
 @subroutine

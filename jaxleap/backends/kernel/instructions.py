@@ -12,7 +12,7 @@ from jaxleap.backends.kernel import graph
 from jaxleap.backends.kernel.arrays import COMPARISONS, Array
 from jaxleap.backends.kernel.graph import BOOL, F64, I64, Node
 
-PARAMETERS = "ptr noalias %arena, ptr noalias %constants, ptr noalias %buffers"
+_PARAMETERS = "ptr noalias %arena, ptr noalias %constants, ptr noalias %buffers"
 
 # For floats, signed integers, and unsigned integers or flags. An @ marks one of LLVM's functions.
 _RULES = {
@@ -47,8 +47,8 @@ class Value(NamedTuple):
     varies: bool = False
 
 
-class Optional(NamedTuple):
-    """A line that is left out unless `storage.is_read` in the end."""
+class Store(NamedTuple):
+    """A line that is left out unless something has read the storage in the end."""
 
     storage: Any
     text: str
@@ -68,12 +68,15 @@ def literal(value: Any, dtype: np.dtype = I64) -> Value:
 
 
 class Code:
-    """A module for vectors of `width` lanes. Equal instructions of a basic block are made once."""
+    """A module for vectors of `width` lanes. Equal instructions of a basic block are made once.
+
+    A loop of at most `max_unrolled` operations in all is to be written out.
+    """
 
     def __init__(self, width: int, max_unrolled: int = 0) -> None:
         self.width, self.max_unrolled = width, max_unrolled
-        self.lines: list[str | Optional] = []
-        self.functions: list[tuple[str, list[str | Optional]]] = []
+        self.lines: list[str | Store] = []
+        self.functions: list[tuple[str, list[str | Store]]] = []
         self.subroutines: dict[str, str] = {}
         self.stored: dict[int, Value] = {}  # What this basic block has seen at each address.
         self._written: dict[str, str] = {}
@@ -134,7 +137,7 @@ class Code:
         return self.apply(node.op, *operands)
 
     def apply(self, op: str, *operands: Value) -> Value:
-        dtype, varies = operands[-1].dtype, any([x.varies for x in operands])
+        dtype, varies = operands[-1].dtype, any(x.varies for x in operands)
         if op == "select":
             typed = [self.typed(self.spread(x) if varies else x) for x in operands]
             return Value(self.pure(f"select {', '.join(typed)}"), dtype, varies)
@@ -237,15 +240,10 @@ class Code:
         self._enter(after, f"label {after}")
 
     def text(self) -> str:
-        def define(name: str, lines: list[str | Optional]) -> str:
-            kept = [
-                x if type(x) is str else x.text
-                for x in lines
-                if type(x) is str or x.storage.is_read
-            ]  # type: ignore[union-attr]
-            return "\n".join(
-                [f"define internal fastcc void {name}({PARAMETERS}) #0 {{", *kept, "ret void\n}"]
-            )
+        def define(name: str, lines: list[str | Store]) -> str:
+            kept = [x for x in lines if isinstance(x, str) or x.storage.is_read]
+            body = "\n".join(x if isinstance(x, str) else x.text for x in kept)
+            return f"define internal fastcc void {name}({_PARAMETERS}) #0 {{\n{body}\nret void\n}}"
 
         parts = [define(name, lines) for name, lines in [*self.functions, ("@program", self.lines)]]
         attributes = 'attributes #0 = { nounwind noinline "min-legal-vector-width"="512" }'

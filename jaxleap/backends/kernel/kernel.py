@@ -9,18 +9,17 @@ from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxleap.backends.kernel import entry, machine
-from jaxleap.backends.kernel.blocks import BlockWriter
-from jaxleap.backends.kernel.instructions import Code
+from jaxleap.backends.kernel.blocks import write_program
 from jaxleap.backends.kernel.lowering import checked, lower
-from jaxleap.backends.kernel.memory import ALIGNMENT, Memory
+from jaxleap.backends.kernel.memory import ALIGNMENT
 from jaxleap.backends.kernel.schedule import EFFECTS, schedule
 from jaxleap.backends.lanes import Table
 
-_UNROLLING = 200_000
 _JOB_WORDS = 6  # A %Job of handler.ll, without its buffers.
 _Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)  # Its calls release the GIL.
 
@@ -41,19 +40,18 @@ class Kernel:
 
     def run(self, inputs: PyTree, tables: PyTree) -> None:
         """Runs one batch of lanes on this thread, and changes the NumPy `tables` in place."""
-        arrays, buffers = [], []
-        for argument, given in zip(self.arguments, self._leaves(inputs, tables), strict=True):
-            array = np.require(given, requirements=["C", "A"])
-            if argument.is_written and not (array is given and array.flags.writeable):
+        given, buffers = jax.tree.leaves((inputs, tables)), []
+        arrays = self._checked([np.require(x, requirements=["C", "A"]) for x in given])
+        for argument, array, original in zip(self.arguments, arrays, given, strict=True):
+            if argument.is_written and not (array is original and array.flags.writeable):
                 raise ValueError("A table that a kernel writes must be a contiguous NumPy array.")
-            arrays.append(array)
             buffers += [array.ctypes.data, len(array) if argument.is_table else 0]
         scratch = np.empty(self.scratch_bytes, np.uint8)
         self._run(scratch.ctypes.data, (ctypes.c_uint64 * len(buffers))(*buffers))
 
     def call(self, inputs: PyTree, tables: PyTree, threads: int = 1) -> PyTree:
         """The tables after `threads` batches have run at once, as an operation of JAX."""
-        leaves = self._leaves(inputs, tables)
+        leaves = self._checked([jnp.asarray(x) for x in jax.tree.leaves((inputs, tables))])
         written = [i for i, argument in enumerate(self.arguments) if argument.is_written]
         if not written:
             return tables
@@ -71,8 +69,7 @@ class Kernel:
         )(*leaves)
         for i, result in zip(written, results, strict=True):
             leaves[i] = result
-        structure = jax.tree.structure(tables)
-        return jax.tree.unflatten(structure, leaves[len(leaves) - structure.num_leaves :])
+        return jax.tree.unflatten(jax.tree.structure((inputs, tables)), leaves)[1]
 
     def to_bytes(self) -> bytes:
         head = json.dumps([self.lanes, self.scratch_bytes, self.arguments])
@@ -84,11 +81,8 @@ class Kernel:
         lanes, scratch_bytes, arguments = json.loads(head)
         return cls(lanes, scratch_bytes, [Argument(*a) for a in arguments], machine_code)
 
-    def _leaves(self, inputs: PyTree, tables: PyTree) -> list[Any]:
-        """The code trusts these shapes and types."""
-        leaves = [
-            x if hasattr(x, "dtype") else np.asarray(x) for x in jax.tree.leaves((inputs, tables))
-        ]
+    def _checked(self, leaves: list[Any]) -> list[Any]:
+        """The machine code trusts these shapes and types."""
         if len(leaves) != len(self.arguments):
             raise TypeError(f"The kernel takes {len(self.arguments)} arrays, not {len(leaves)}.")
         for i, (x, (shape, dtype, is_table, _)) in enumerate(
@@ -107,7 +101,7 @@ class Kernel:
         return run
 
 
-_libraries = []  # XLA keeps a handler for ever.
+_libraries: list[object] = []  # XLA keeps a handler for ever.
 
 
 @cache
@@ -135,20 +129,19 @@ def compile_kernel(
     lanes, processor = lanes or machine.natural_lanes(), processor or machine.host()
     if lanes not in (1, 2, 4, 8, 16, 32, 64):
         raise ValueError(f"lanes must be a power of two up to 64, not {lanes}.")
+    fixed, (rows, structure) = jax.tree.leaves(inputs), jax.tree.flatten(tables)
+    handles = [Table(i, x.shape[1:], checked(x.dtype)) for i, x in enumerate(rows, len(fixed))]
     likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, checked(x.dtype)), inputs)
-    first, (rows, structure) = len(jax.tree.leaves(likes)), jax.tree.flatten(tables)
-    handles = [Table(i, tuple(x.shape[1:]), checked(x.dtype)) for i, x in enumerate(rows, first)]
-    traced = jax.make_jaxpr(lambda x: program(x, jax.tree.unflatten(structure, handles)))(likes)
+    with jax.disable_jit(False):
+        traced = jax.make_jaxpr(lambda x: program(x, jax.tree.unflatten(structure, handles)))(likes)
 
     block = lower(traced)
     plans = schedule(block, is_vector=lanes > 1)
-    # Writing loops out makes them faster, which a short program can afford.
-    length = sum(len(block.nodes) for block in plans)
-    memory = Memory(Code(lanes, max_unrolled=max(16, min(256, _UNROLLING // max(length, 1)))))
-    BlockWriter(memory, plans, block, {}, []).write()
+    memory = write_program(block, plans, lanes)
     machine_code = machine.assemble(entry.module(memory, processor), processor)
 
     written = {node.detail for block in plans for node in block.nodes if node.op in EFFECTS}
-    arguments = [Argument(x.shape, x.dtype.name, False, False) for x in traced.in_avals]  # type: ignore[attr-defined]
+    avals: list[Any] = traced.in_avals  # Their types are those that the code reads.
+    arguments = [Argument(x.shape, x.dtype.name, False, False) for x in avals]
     arguments += [Argument(t.row_shape, t.dtype.name, True, t in written) for t in handles]
     return Kernel(lanes, memory.size + ALIGNMENT, arguments, machine_code)

@@ -43,24 +43,22 @@ def _inline(program: Jaxpr | ClosedJaxpr, *operands: Array) -> list[Array]:
     jaxpr: Any = getattr(program, "jaxpr", program)
     values = dict(zip(jaxpr.invars, operands, strict=True))
     for var, constant in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-        values[var] = array(constant, checked(var.aval.dtype))
+        values[var] = array(constant, _dtype_of(var))
 
     def read(atom: Any) -> Array:
-        return array(atom.val, checked(atom.aval.dtype)) if type(atom) is Literal else values[atom]
+        return array(atom.val, _dtype_of(atom)) if type(atom) is Literal else values[atom]
 
     for equation in _needed(jaxpr):
         name = equation.primitive.name
         rule = RULES.get(name) or _CONTROL.get(name)
         if rule is None:
             raise UnsupportedOperation(name)
-        likes: list[Any] = [var.aval for var in equation.outvars]
-        for like in likes:
-            checked(like.dtype)
+        dtypes = list(map(_dtype_of, equation.outvars))
         results = rule(*map(read, equation.invars), **equation.params)
         results = [results] if isinstance(results, Array) else results
-        for var, like, result in zip(equation.outvars, likes, results, strict=True):
-            assert result.dtype == like.dtype, name
-            values[var] = result if result.shape == like.shape else _in_shape(result, like.shape)
+        for var, dtype, result in zip(equation.outvars, dtypes, results, strict=True):
+            assert result.dtype == dtype, name
+            values[var] = _in_shape_of(var, result)
     return list(map(read, jaxpr.outvars))
 
 
@@ -73,7 +71,14 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     return equations[::-1]
 
 
-def _in_shape(x: Array, shape: tuple[int, ...]) -> Array:
+def _dtype_of(atom: Any) -> np.dtype:
+    return checked(atom.aval.dtype)
+
+
+def _in_shape_of(var: Any, x: Array) -> Array:
+    shape = var.aval.shape
+    if x.shape == shape:
+        return x
     return x.reshape(shape) if x.size == math.prod(shape) else x.broadcast_to(shape)
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxleap.backends.kernel.graph import BOOL, I32, I64, U32, UnsupportedOperation, Window
-from jaxleap.backends.kernel.instructions import Code, Optional, Value, literal
+from jaxleap.backends.kernel.instructions import Code, Store, Value, literal
 
 ALIGNMENT = 64
 _BYTE = np.dtype(np.uint8)
@@ -44,8 +44,9 @@ class Place:
 
     @cached_property
     def addresses(self) -> np.ndarray:
-        evenly = self.listed is None
-        return self.start + self.stride * np.arange(self.size) if evenly else self.listed  # type: ignore[return-value]
+        if self.listed is not None:
+            return self.listed
+        return self.start + self.stride * np.arange(self.size)
 
     def at(self, addresses: np.ndarray, storages: tuple[Storage, ...]) -> "Place":
         stride, first = _stride(addresses), int(addresses[0])
@@ -56,11 +57,7 @@ class Place:
         if self.values is not None:
             values = self.values[index] if len(self.values) > 1 else self.values
             return Place(len(index), self.dtype, values=values)
-        evenly = self.listed is None
-        addresses = (
-            self.start + self.stride * index.astype(int) if evenly else self.addresses[index]
-        )
-        return self.at(addresses, self.storages)
+        return self.at(self.addresses[index], self.storages)
 
 
 class Position(NamedTuple):
@@ -89,6 +86,11 @@ def _stride(addresses: np.ndarray) -> int | None:
     return int(steps[0]) if (steps == steps[0]).all() else None
 
 
+def _check_size(size: int) -> None:
+    if size >= 2**31:  # Offsets have 32 bits.
+        raise UnsupportedOperation("arrays that take over 2 GiB in all")
+
+
 def stored_as(dtype: np.dtype, varies: bool) -> np.dtype:
     """A vector of flags is kept as the masks that a processor selects by."""
     return dtype if dtype != BOOL else I64 if varies else _BYTE
@@ -97,7 +99,7 @@ def stored_as(dtype: np.dtype, varies: bool) -> np.dtype:
 class Memory:
     def __init__(self, code: Code) -> None:
         self.code, self.constants = code, bytearray()
-        self.size = 8
+        self.size = 8  # Of the arena. A table with no rows is read from its first bytes.
         self.mask: Place | None = None  # The active lanes, or None for all.
         self._free: dict[tuple[int, np.dtype, bool], list[int]] = defaultdict(list)
         self._tables: dict[bytes, int] = {}
@@ -112,8 +114,7 @@ class Memory:
         else:
             start = self.size + -self.size % min(stride, ALIGNMENT)
             self.size = start + size * stride
-        if self.size >= 2**31:
-            raise UnsupportedOperation("arrays that take over 2 GiB in all")
+        _check_size(self.size)
         storage = Storage(start, kind, self.mask)
         return Place(size, dtype, varies, (storage,), start, stride, is_whole=True)
 
@@ -127,6 +128,7 @@ class Memory:
             self.constants += bytes(-len(self.constants) % 8)
             self._tables[data] = len(self.constants)
             self.constants += data
+            _check_size(len(self.constants))
         return Place(len(values), values.dtype, start=self._tables[data], stride=values.itemsize)
 
     def active(self, flags: Value) -> Value:
@@ -151,7 +153,7 @@ class Memory:
             value = code.apply("select", self.load(self.mask), value, self.load(place, position))
         offset, address = self._locate(place, position)
         pointer, raw = self._pointer("%arena", offset, address), self._encoded(value, place.varies)
-        code.lines.append(Optional(place.storages[0], self._storing(pointer, raw, is_masked)))
+        code.lines.append(Store(place.storages[0], self._storing(pointer, raw, is_masked)))
         if offset is None:
             code.stored[address] = code.spread(value) if place.varies else value
 

@@ -200,21 +200,17 @@ def _without_parameters(function: Rule) -> Rule:
     return lambda *operands, **_: function(*operands)
 
 
+_ELEMENTARY = """exp exp2 expm1 log log2 log1p cbrt sin cos sinpi cospi asin acos atan2 sinh cosh
+    tanh asinh acosh atanh"""
+_SPECIAL = "erf erfc erf_inv lgamma digamma igamma igammac"
+_IDENTITIES = """copy name stop_gradient optimization_barrier squeeze device_put pvary reshard
+    sharding_constraint stage"""
+
 _FUNCTIONS: dict[str, Rule] = {
     **{op: partial(apply, op) for op in ("eq", "ne", "lt", "le", "and", "or", "xor", "neg")},
     **{op: partial(apply, op) for op in ("floor", "ceil", "sqrt", "fma")},
-    **{
-        name: getattr(elementary, name)
-        for name in ("exp", "exp2", "expm1", "log", "log2", "log1p", "cbrt", "sin", "cos", "asin")
-    },
-    **{
-        name: getattr(elementary, name)
-        for name in ("acos", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
-    },
-    **{
-        name: getattr(special, name)
-        for name in ("erf", "erfc", "erf_inv", "lgamma", "digamma", "igamma", "igammac")
-    },
+    **{name: getattr(elementary, name) for name in _ELEMENTARY.split()},
+    **{name: getattr(special, name) for name in _SPECIAL.split()},
     "regularized_incomplete_beta": special.betainc,
     "tan": lambda x: elementary.sin(x) / elementary.cos(x),
     "atan": lambda x: elementary.atan2(x, array(1, x.dtype)),
@@ -244,11 +240,7 @@ _FUNCTIONS: dict[str, Rule] = {
     "shift_left": partial(_shift, "shl", "u"),
     "shift_right_logical": partial(_shift, "shr", "u"),
     "shift_right_arithmetic": partial(_shift, "shr", "i"),
-    **dict.fromkeys(
-        ("copy", "name", "stop_gradient", "optimization_barrier", "squeeze", "device_put"),
-        lambda *operands: operands,
-    ),
-    **dict.fromkeys(("pvary", "reshard", "sharding_constraint", "stage"), lambda *a: a),
+    **dict.fromkeys(_IDENTITIES.split(), lambda *operands: operands),
 }
 
 RULES: dict[str, Rule] = {

@@ -135,7 +135,9 @@ def _grouped(nodes: list[Node]) -> list[Group | Node]:
         return [arg for arg in dict.fromkeys(node.args) if readers.get(arg) == 0]
 
     def fill(group: Group) -> Group:
-        heap, later, read, read_whole = ready[group.size], [], set(), set()
+        heap, later = ready[group.size], []
+        read: set[Node] = set()
+        read_whole: set[Node] = set()  # These must be complete before the loop starts.
         while heap and len(group.nodes) < _MAX_GROUP:
             node = nodes[-heapq.heappop(heap)]
             length = node.detail[2] if node.op in ("reduce", "accumulate") else None

@@ -9,7 +9,6 @@ from numpy.polynomial import chebyshev
 
 from jaxleap.backends.kernel.arrays import (
     Array,
-    apply,
     array,
     maximum,
     minimum,
@@ -19,14 +18,14 @@ from jaxleap.backends.kernel.arrays import (
 )
 from jaxleap.backends.kernel.elementary import (
     copysign,
-    cos,
+    cospi,
     exp,
     floor,
     fma,
     log,
     log1p,
     series,
-    sin,
+    sinpi,
     sqrt,
     subroutine,
 )
@@ -92,11 +91,6 @@ def _stirling_rest(x: Array) -> Array:
     return series(1 / (x * x), terms) / x
 
 
-def _angle(x: Array) -> Array:
-    """pi x, less a whole number of half turns."""
-    return math.pi * (x - apply("rint", x))
-
-
 @subroutine
 def lgamma(x: Array) -> Array:
     a = abs(x)
@@ -106,7 +100,7 @@ def lgamma(x: Array) -> Array:
     z = where(is_small, a + _SHIFT, a)
     value = (z - 0.5) * (log(z) - 1) + (_HALF_LOG_TAU - 0.5) + _stirling_rest(z)
     value = where(a.equals(1) | a.equals(2), 0, value - log(where(is_small, product, 1)))
-    mirrored = math.log(math.pi) - log(abs(sin(_angle(x)))) - log(a) - value
+    mirrored = math.log(math.pi) - log(abs(sinpi(x))) - log(a) - value
     return where(a.equals(np.inf), np.inf, where(x < 0, mirrored, value))
 
 
@@ -118,7 +112,7 @@ def digamma(x: Array) -> Array:
     value = log(z) - 0.5 / z - w * series(w, [b / (2 * n + 2) for n, b in enumerate(_BERNOULLI)])
     for k in reversed(range(_SHIFT)):
         value -= 1 / (a + k)
-    mirrored = value - math.pi * cos(_angle(x)) / sin(_angle(x))
+    mirrored = value - math.pi * cospi(x) / sinpi(x)
     return where(x > 0, value, where(floor(x).equals(x), np.nan, mirrored))
 
 

@@ -123,9 +123,7 @@ def test_calls_under_transformations(compiled, threads):
         return kernel.call(scale, fresh(tables), threads)[2]
 
     mesh, spec = jax.sharding.Mesh(jax.devices("cpu")[:1], "x"), jax.sharding.PartitionSpec("x")
-    sharded = jax.shard_map(
-        jax.vmap(call), mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-    )
+    sharded = jax.shard_map(jax.vmap(call), mesh=mesh, in_specs=spec, out_specs=spec)
     for transformed in jax.vmap(call), lambda scales: lax.map(call, scales), sharded:
         np.testing.assert_array_equal(jax.jit(transformed)(scales), wanted)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from tests.support.kernels import by_kernel, by_xla
+from tests.support.kernels import by_kernel, by_xla, over_rows
 
 SIZES = (1, 1, 3, 3, 70, 70)
 
@@ -106,3 +106,27 @@ def test_random_programs_agree_with_xla(seed):
 @pytest.mark.parametrize("seed", range(6, 46))
 def test_more_random_programs_agree_with_xla(seed):
     check(seed, (1, 4, 16))
+
+
+@pytest.mark.parametrize("lanes", [1, 8])
+def test_a_large_array_is_updated_where_it_lies(lanes):
+    """As a sparse elimination is: by a plan in constant tables, within a branch of a loop."""
+    size = 10_000
+    plan = np.random.default_rng(0).integers(size, size=(300, 3), dtype=np.int32)
+
+    def eliminate(a):
+        return lax.scan(lambda a, at: (a.at[at[0]].add(-a[at[1]] * a[at[2]]), None), a, plan)[0]
+
+    def function(_, n):
+        def turn(i, a):
+            old = a[7]
+            a = lax.cond((n + i) % 2 == 0, eliminate, lambda a: a.at[n].set(i), a)
+            return a.at[5].add(old)
+
+        return lax.fori_loop(0, n, turn, np.arange(size, dtype=np.int32) + n).sum()
+
+    rows = np.arange(12, dtype=np.int32)
+    kernel, tables = over_rows(function, (), rows, lanes=lanes)
+    kernel.run((), tables)
+    np.testing.assert_array_equal(tables[2], by_xla(function, (), rows))
+    assert kernel.scratch_bytes < 1.1 * size * rows.itemsize * lanes
