@@ -12,7 +12,7 @@ from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.mass_action import mass_action
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.model.dynamics.triggers import Margin
+from jaxleap.model.dynamics.triggers import Margin, largest_over, smallest_over
 from jaxleap.numerics.arrays import rows_of, with_entries
 
 # A leap keeps so many standard deviations from a threshold, and so is almost never refused for one.
@@ -82,7 +82,7 @@ def max_tau(now: Now, rates: Rates) -> Scalar:
         tau = jnp.minimum(tau, now._delay_limit.longest_leap(now._kinetics.network, rates))
     if (is_single := deferred_of(now._kinetics.network).is_single).any():
         tau = jnp.minimum(tau, _SINGLE_CHANCE / jnp.where(is_single, rates, 0).sum())
-    return reduce(jnp.minimum, (time_to_cross(margin, rates) for margin in now._margins), tau)
+    return smallest_over(now._margins, lambda margin: time_to_cross(margin, rates), tau)
 
 
 def time_to_cross(margin: Margin, rates: Rates) -> Scalar:
@@ -101,7 +101,5 @@ def must_fire_singly(now: Now) -> Bool[Array, " reactions"]:
 
 def near_event(now: Now, firings: int = _NEAR_FIRINGS) -> Bool[Array, " reactions"]:
     """The channels of which so many firings could flip an event's condition."""
-    near = jnp.zeros(len(now._kinetics.network.channels), bool)
-    for gap, _, jumps in now._margins:
-        near |= firings * abs(jumps) > gap
-    return near
+    none = jnp.zeros(len(now._kinetics.network.channels), bool)
+    return largest_over(now._margins, lambda m: firings * abs(m.jumps) > m.gap, none)

@@ -119,7 +119,7 @@ class Now:
         return (self.x + change >= 0).all() & jnp.logical_not(crosses)
 
     @property
-    def _margins(self) -> list[Margin]:
+    def _margins(self) -> Margin | None:
         return margins(self._kinetics, self.x, self.t, self._longest_leap)
 
     @property

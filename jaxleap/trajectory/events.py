@@ -93,7 +93,7 @@ def after_step(problem: Problem, state: Trajectory, leap_from: Now | None) -> Ev
         return None
     events = _notice(problem, state)
     if leap_from is not None:  # An idle event's time has passed, and it changed nothing then.
-        idle = jnp.array(idle_events(leap_from._kinetics, leap_from.x, leap_from.t))
+        idle = idle_events(leap_from._kinetics, leap_from.x, leap_from.t)
         events = events._replace(triggered=events.triggered & ~idle)
     if state.is_whole is not None or state.is_behind is not False:
         # Events that were due have waited for whole counts, or for others to catch up.

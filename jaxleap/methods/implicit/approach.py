@@ -13,6 +13,7 @@ from jaxleap.methods.implicit.control import Control
 from jaxleap.methods.now import Flag, Now
 from jaxleap.methods.stored_paths import Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.triggers import Margin, largest_over
 
 
 def foreseeing_triggers(
@@ -35,8 +36,10 @@ def foreseeing_triggers(
 
 def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scalar:
     """By what factor a step is too long for the time in which its drift would reach a threshold."""
-    error = jnp.zeros_like(tau)
-    for gap, slope, _ in now._margins if now._kinetics.network.events else ():
-        left = tau * gap / abs((slope * change).sum())
-        error = jnp.fmax(error, tau / jnp.maximum(control.towards(left), control.last_step))
-    return error
+
+    def error(margin: Margin) -> Scalar:
+        left = tau * margin.gap / abs((margin.slope * change).sum())
+        return tau / jnp.maximum(control.towards(left), control.last_step)
+
+    margins = now._margins if now._kinetics.network.events else None
+    return largest_over(margins, error, jnp.zeros_like(tau))

@@ -19,6 +19,7 @@ from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.expressions.factoring import factored
 from jaxleap.model.expressions.linear import difference
 from jaxleap.model.expressions.operations import COMPARISONS
+from jaxleap.model.expressions.together import Together
 from jaxleap.model.expressions.tree import (
     STEPWISE,
     TIME,
@@ -61,10 +62,18 @@ def conditions(
 ) -> Truths:
     """Whether each event's condition holds. `slack` is from `tolerances`."""
     network = kinetics.network
+    if not slack and (together := _conditions_together(network)) is not None:
+        return together([x, kinetics.values], t, jnp) != 0
     stated = [event.when for event in network.events]
     scope = network.named(symbols(*stated), x, kinetics.values) | dict(slack or {})
     tests = _with_tolerances(network)[0] if slack else stated
     return jnp.stack([evaluate(test, scope, t, jnp) for test in tests]) != 0
+
+
+@lru_cache(maxsize=32)
+def _conditions_together(network: Network) -> Together | None:
+    together = Together([event.when for event in network.events], network.places, 2)
+    return together if together.pays else None
 
 
 def tolerances(

@@ -1,9 +1,10 @@
 """Where conditions and rates jump: at which times, and how near in the counts."""
 
-from functools import lru_cache, reduce
-from operator import and_
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -13,6 +14,7 @@ from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.dynamics.thresholds import thresholds_of
 from jaxleap.model.event import ParsedEvent
+from jaxleap.model.expressions.alike import Inputs, evaluate_each
 from jaxleap.model.expressions.lookup import Lookup
 from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import (
@@ -28,10 +30,12 @@ from jaxleap.model.expressions.tree import (
     uses_time,
 )
 from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import rows_of
 
 _FAR = 40  # Firings. No leap holds so many critical ones.
 _LOG_ODDS = 14.0  # A leap may have touched a threshold unseen with a chance of e^-14, or 1e-6.
 
+Tree = TypeVar("Tree")
 Flag = Bool[Array, ""] | bool
 
 
@@ -73,13 +77,30 @@ class _Range(NamedTuple):
 
 def margins(
     kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | None = None
-) -> list[Margin]:
+) -> Margin | None:
     """While the counts stay within all of these, no rate jumps and no condition of an event that
-    isn't idle changes. `longest_leap` is needed where counts drive a continuous variable."""
-    return [
-        Margin(jnp.minimum(below, above), slope, jumps)
-        for below, above, slope, jumps in _ranges(kinetics, x, t, longest_leap)
-    ]
+    isn't idle changes. `longest_leap` is needed where counts drive a continuous variable.
+
+    They are stacked on a first axis, so that the program doesn't grow with their number.
+    """
+    if (found := _ranges(kinetics, x, t, longest_leap)) is None:
+        return None
+    return Margin(jnp.minimum(found.below, found.above), found.slope, found.jumps)
+
+
+def largest_over(margins: Margin | None, function: Callable[[Margin], Tree], least: Tree) -> Tree:
+    """The largest of `least` and `function` of each margin, entry by entry. NaN is ignored."""
+
+    def largest(least: Array, found: Array) -> Array:
+        return jnp.where(found > least, found, least).max(axis=0)
+
+    return least if margins is None else jax.tree.map(largest, least, jax.vmap(function)(margins))
+
+
+def smallest_over(
+    margins: Margin | None, function: Callable[[Margin], Array], most: Array
+) -> Array:
+    return most if margins is None else -largest_over(margins, lambda m: -function(m), -most)
 
 
 def may_cross(
@@ -92,14 +113,15 @@ def may_cross(
 ) -> Flag:
     """Whether a leap may have left the margins on its way. Without its `firings`, that way is
     taken to be straight."""
-    crosses: Flag = False
-    for below, above, slope, jumps in _ranges(kinetics, x, t, longest_leap):
-        net = (slope * change).sum() if firings is None else (jumps * firings).sum()
-        beyond = 0 if firings is None else _excursion(jumps, firings)
-        for move, gap in ((-net, below), (net, above)):
-            reach = jnp.maximum(move, 0) + beyond
-            crosses |= (reach > 0) & (reach >= gap)
-    return crosses
+
+    def crosses(one: _Range) -> Array:
+        net = (one.slope * change).sum() if firings is None else (one.jumps * firings).sum()
+        beyond = 0 if firings is None else _excursion(one.jumps, firings)
+        down, up = jnp.maximum(-net, 0) + beyond, jnp.maximum(net, 0) + beyond
+        return ((down > 0) & (down >= one.below)) | ((up > 0) & (up >= one.above))
+
+    found = _ranges(kinetics, x, t, longest_leap)
+    return False if found is None else jax.vmap(crosses)(found).any()
 
 
 def _excursion(jumps: Rates, firings: Rates) -> Scalar:
@@ -114,9 +136,9 @@ def _excursion(jumps: Rates, firings: Rates) -> Scalar:
     return jnp.fmin(likely, (abs(jumps * firings).sum() - net) / 2)
 
 
-def _ranges(kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | None) -> list[_Range]:
-    network, values, found = kinetics.network, kinetics.values, []
-    idle, net = idle_events(kinetics, x, t), stoichiometry(network).net.transposed
+@jax.jit  # So that it is traced once, however often a step asks.
+def _ranges(kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | None) -> _Range | None:
+    network, values, rows, owners = kinetics.network, kinetics.values, [], []
     for threshold, parts in zip(
         thresholds_of(network), clearances(network, x, values, t), strict=True
     ):
@@ -128,36 +150,60 @@ def _ranges(kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | Non
                 assert longest_leap is not None
                 slopes.append(through_variables(network, by_variable, x, values, t, longest_leap))
                 below = above = jnp.minimum(below, above) / len(slopes)
-            is_idle = _are_all(idle, threshold.owners)
-            gaps = [jnp.where(is_idle, jnp.inf, gap) for gap in (below, above)]
-            found += [_Range(gaps[0], gaps[1], slope, net @ slope) for slope in slopes]
-    return found
+            rows += [(below, above, slope) for slope in slopes]
+            owners += [threshold.owners] * len(slopes)
+    if not rows:
+        return None
+    found = _stacked(network, rows)
+    is_idle = _are_all(idle_events(kinetics, x, t), owners)
+    below, above = (jnp.where(is_idle, jnp.inf, gap) for gap in (found.below, found.above))
+    return found._replace(below=below, above=above)
 
 
-def idle_events(kinetics: Kinetics, x: Counts, t: Scalar) -> list[Flag]:
+def _stacked(network: Network, rows: list[tuple[Scalar, Scalar, Counts]]) -> _Range:
+    below, above, slopes = map(jnp.stack, zip(*rows, strict=True))
+    jumps = jax.vmap(stoichiometry(network).net.transposed.__matmul__)(slopes)
+    return _Range(below, above, slopes, jumps)
+
+
+@jax.jit
+def idle_events(kinetics: Kinetics, x: Counts, t: Scalar) -> Bool[Array, " events"]:
     """Which events a leap may pass over unfired. Such an event would only set parameters to the
     values that they have, as a latch that is already set does. No other event may be near enough
     for one firing to trigger both, since that one could change those values first."""
     network = kinetics.network
-    is_set = [_changes_nothing(kinetics, event) for event in network.events]
-    if all(flag is False for flag in is_set):
-        return is_set
-    is_quiet: Flag = True
+    if not any(_sets_constants(network, event) for event in network.events):
+        return jnp.zeros(len(network.events), bool)
+    is_set, rows, owners = _change_nothing(kinetics, x, t), [], []
     for threshold, parts in zip(
         thresholds_of(network), clearances(network, x, kinetics.values, t), strict=True
     ):
         for below, above, by_count, _ in parts:
             if by_count is not None:
-                jump = abs(stoichiometry(network).net.transposed @ by_count).max()
-                is_far = jnp.minimum(below, above) > _FAR * jump
-                is_quiet &= _are_all(is_set, threshold.owners) | is_far
-    return [flag & is_quiet for flag in is_set]
+                rows.append((below, above, by_count))
+                owners.append(threshold.owners)
+    if not rows:
+        return is_set
+    found = _stacked(network, rows)
+    is_far = jnp.minimum(found.below, found.above) > _FAR * abs(found.jumps).max(axis=1)
+    return is_set & (_are_all(is_set, owners) | is_far).all()
 
 
-def _changes_nothing(kinetics: Kinetics, event: ParsedEvent) -> Flag:
-    network, values = kinetics.network, kinetics.values
+def _change_nothing(kinetics: Kinetics, x: Counts, t: Scalar) -> Bool[Array, " events"]:
+    network, pairs, members = kinetics.network, list[tuple[str, Expr]](), []
+    for event in network.events:
+        own = event.assignments if _sets_constants(network, event) else ()
+        members.append(list[int | None](range(len(pairs), len(pairs) + len(own))) or [None])
+        pairs += own
+    inputs = Inputs(network.places, (x, kinetics.values), t, uniform=None)  # type: ignore[arg-type]
+    old = inputs.read([Symbol(name) for name, _ in pairs])
+    return _are_all(old == evaluate_each([value for _, value in pairs], inputs), members)
+
+
+def _sets_constants(network: Network, event: ParsedEvent) -> bool:
+    """Whether all that it does is to set parameters, from parameters alone."""
     parts = [part for name, value in event.assignments for part in (Symbol(name), value)]
-    if (
+    return not (
         event.stop
         or event.delay
         or event.every
@@ -166,14 +212,17 @@ def _changes_nothing(kinetics: Kinetics, event: ParsedEvent) -> Flag:
         or not network.odes.keys().isdisjoint(symbols(*parts))
         or uses_time(event.when, *parts)
         or any(map(network.species_in, parts))
-    ):
-        return False
-    found = jnp.stack([network.value_of(p, None, values, values[0], jnp) for p in parts])
-    return (found[::2] == found[1::2]).all()
+    )
 
 
-def _are_all(flags: list[Flag], owners: list[int | None]) -> Flag:
-    return reduce(and_, (owner is not None and flags[owner] for owner in owners))
+def _are_all(
+    flags: Bool[Array, " flags"], groups: list[list[int | None]]
+) -> Bool[Array, " groups"]:
+    """For each group of places among the `flags`. The flag of None is false."""
+    places = np.zeros((len(groups), max(map(len, groups))), np.int32)
+    for row, group in zip(places, groups, strict=True):
+        row[:] = np.resize([len(flags) if place is None else place for place in group], len(row))
+    return rows_of(jnp.append(flags, False), places).all(axis=1)
 
 
 def _expressions(network: Network, reactions: tuple[int, ...]) -> list[Expr]:

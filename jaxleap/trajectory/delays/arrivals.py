@@ -18,6 +18,7 @@ from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import dependence
 from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.dynamics.triggers import Margin, largest_over, smallest_over
 from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.network import Network
 from jaxleap.numerics.arrays import select
@@ -102,9 +103,12 @@ def largest_batches(now: Now, share: Scalar | float) -> ByReaction:
     table, is_read = deferred_of(network), _is_read(network)
     gains = table.gains.transposed
     inverse = gains.largest_product(jnp.where(is_read, 1 / jnp.maximum(now.x, 0.5), 0)) / share
-    for gap, slope, _ in now._margins:
-        moves = abs(gains @ slope)
-        inverse = jnp.maximum(inverse, jnp.where(moves > 0, moves / (_GAP_SHARE * gap), 0))
+
+    def by_threshold(margin: Margin) -> ByReaction:
+        moves = abs(gains @ margin.slope)
+        return jnp.where(moves > 0, moves / (_GAP_SHARE * margin.gap), 0)
+
+    inverse = largest_over(now._margins, by_threshold, inverse)
     return jnp.where(table.has_yields, 0, 1 / inverse)
 
 
@@ -112,11 +116,13 @@ def most_at_once(now: Now) -> ByReaction:
     """How many firings can end together without passing over a condition. That is fewer than a
     batch only if a burst or an event has moved the counts since the batch was planned."""
     gains = deferred_of(now._kinetics.network).gains.transposed
-    most = jnp.full(gains.shape[0], jnp.inf, now.x.dtype)
-    for gap, slope, _ in now._margins:
-        moves = abs(gains @ slope)
-        most = jnp.minimum(most, jnp.where(moves > 0, jnp.ceil(gap / moves.sum()) - 1, jnp.inf))
-    return jnp.maximum(most, 1)
+
+    def most(margin: Margin) -> ByReaction:
+        moves = abs(gains @ margin.slope)
+        return jnp.where(moves > 0, jnp.ceil(margin.gap / moves.sum()) - 1, jnp.inf)
+
+    any_number = jnp.full(gains.shape[0], jnp.inf, now.x.dtype)
+    return jnp.maximum(smallest_over(now._margins, most, any_number), 1)
 
 
 def longest_window(now: Now, share: Scalar | float) -> ByReaction:
@@ -125,11 +131,13 @@ def longest_window(now: Now, share: Scalar | float) -> ByReaction:
     is_abundant = _is_read(network) & (now.x >= _ABUNDANT)
     fastest = jnp.where(is_abundant, abs(now.change(now.rates)) / now.x, 0).max()
     window = jnp.where(fastest > 0, _DRIFT_PER_SHARE * share / fastest, jnp.inf)
-    for margin in now._margins:
+
+    def until_near(margin: Margin) -> ByReaction:
         is_moved = deferred_of(network).gains.transposed @ margin.slope != 0
         halfway = time_to_cross(margin._replace(gap=margin.gap / 2), now.rates)
-        window = jnp.minimum(window, jnp.where(is_moved, halfway, jnp.inf))
-    return window
+        return jnp.where(is_moved, halfway, jnp.inf)
+
+    return smallest_over(now._margins, until_near, window)
 
 
 @lru_cache(maxsize=32)
