@@ -155,7 +155,9 @@ def of_thresholds(leap: PlannedLeap) -> Scalar:
     a species is, its fluctuations stay about as small as a Poisson count's."""
     now, error = leap.now, jnp.zeros_like(leap.system.tau)
     table, net = structure_of(now._kinetics.network), stoichiometry(now._kinetics.network).net
-    for gap, slope, jumps in triggers.margins(now._kinetics, now.x, now.t):
+
+    def of_margin(margin: triggers.Margin) -> Scalar:
+        gap, slope, jumps = margin
         slope = jnp.where(leap.system.whole, 0, slope)
         moves = (rows_of(slope * leap.level, table.active)[:, None] * leap.effects).sum(axis=0)
         moves += net.transposed @ jnp.where(table.is_active, 0, slope)
@@ -163,8 +165,9 @@ def of_thresholds(leap: PlannedLeap) -> Scalar:
         fast = jnp.sqrt(jnp.where(leap.system.z > 0.5, slope**2 * (leap.level + 1), 0).sum())
         spread = jnp.minimum(_SLOW_MARGIN * plain, _SLOW_MARGIN * slow + _FAST_MARGIN * fast)
         reach = abs(slope * leap.change).sum() + spread
-        error = jnp.where(reach > error * gap, reach / gap, error)
-    return error
+        return reach / gap
+
+    return triggers.largest_over(now._margins, of_margin, error)
 
 
 def jumpy_reactions(leap: PlannedLeap) -> tuple[Mask, Bool[Array, ""]]:
