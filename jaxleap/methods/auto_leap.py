@@ -22,8 +22,9 @@ from jaxleap.methods.leaping import EXACT_ON_PATHS, LEAPING, Choice, LeapState, 
 from jaxleap.methods.now import Flag, Now, Step
 from jaxleap.methods.post_leap import PathMethod
 from jaxleap.methods.protocol import Mode
+from jaxleap.methods.quadrature import course_in_time
 from jaxleap.methods.sensitivity import Sensitivity, dependence
-from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
+from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.tree import Call, Expr, nodes
@@ -42,7 +43,6 @@ _JUMP_SHARE = 0.5  # A channel whose one firing uses more is critical.
 _RELAXATION_PER_EPS = 3.5
 _MAX_RELAXATION = 0.5
 
-_SLOTS_PER_LEAP = 2
 _SLACK = 3.0  # In the post-leap check, once the stored paths are nearly full.
 # Of an exact step within an implicit leap, in plain ones. A batch waits for its longest lead.
 _TURN_COST = 16
@@ -89,14 +89,14 @@ class AutoLeap(PathMethod):
     capacity: int = eqx.field(default=6, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_whole("capacity", self.capacity, _SLOTS_PER_LEAP)
+        check_whole("capacity", self.capacity, SLOTS_PER_LEAP)
 
     def step(self, now: Now, state: LeapState) -> Step:
         """One attempt. `state.tau` is the share of the planned tau to try."""
         assert state.paths is not None
         paths, sensitivity = state.paths, Sensitivity(now)
         plan, free_slots = self._plan(sensitivity, state.tau), paths.free_slots()
-        has_slots = free_slots >= _SLOTS_PER_LEAP
+        has_slots = free_slots >= SLOTS_PER_LEAP
         possible = (has_slots | (now.rates == 0)).all()
         limit = jnp.where(possible, jnp.minimum(plan.tau, now.horizon), 0)
 
@@ -106,6 +106,9 @@ class AutoLeap(PathMethod):
         half = paths.reveal(jnp.where(leaped, now.rates * tau / 2, 0), u)
         midway = now.change(half.firings)
         extrapolated = 2 * now.propensities(now.x + midway, tau / 2) - now.rates
+        if sensitivity.network.timed:
+            bend, _ = course_in_time(now, partial(now._kinetics.propensities, now.x), tau)
+            extrapolated += 2 * bend
         further = jnp.where(leaped & (extrapolated > 0), extrapolated * tau / 2, 0)
         whole = paths.reveal(half.internal_time + further, now.uniform(u.shape), after=half)
         end = select(plan.critical, criticals, whole)
@@ -117,7 +120,7 @@ class AutoLeap(PathMethod):
             accept &= self._holds(sensitivity, reached, slack)
         paths = paths.after_leap(accept, end, half, pins=criticals.firings > 0)
 
-        shrink = jnp.where(free_slots.min() > 2 * _SLOTS_PER_LEAP, 0.5, 0.125) * tau / plan.tau
+        shrink = jnp.where(free_slots.min() > 2 * SLOTS_PER_LEAP, 0.5, 0.125) * tau / plan.tau
         share = jnp.where(accept, jnp.minimum(2 * state.tau, 1), state.tau * shrink)
         has_future = ~accept | (free_slots < self.capacity).any()
         should_leap = self._gain(now, plan, plan.tau * share / state.tau, has_future) >= 0.5

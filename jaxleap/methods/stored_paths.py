@@ -13,6 +13,7 @@ from jaxleap.xla.functions import log, one_minus_exp
 
 Mask = Bool[Array, " reactions"]
 
+SLOTS_PER_LEAP = 2  # For a leap that reads each path midway and at its end.
 _NEARLY_FULL = 3  # Free slots.
 
 

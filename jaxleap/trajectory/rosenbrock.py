@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxleap.methods.implicit.response import Matrix, Vector, times
+from jaxleap.methods.implicit.response import Matrix, Vector, inverse, times
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.xla.arrays import rows_of
 
@@ -122,7 +122,7 @@ def linearise(f: Slope, y: Vector, h: Scalar, resolution: Scalar, negligible: Ve
     derivatives = jnp.where(jnp.isfinite(derivatives), derivatives, 0)
     _, exact = jax.jvp(partial(f, y), (jnp.zeros_like(h),), (jnp.ones_like(h),))
     jacobian, by_time = derivatives[:, :n], jnp.where(jnp.isfinite(exact), exact, derivatives[:, n])
-    solver = _inverse(np.eye(n, dtype=y.dtype) - (GAMMA * h) * jacobian) * (GAMMA * h)
+    solver = inverse(np.eye(n, dtype=y.dtype) - (GAMMA * h) * jacobian) * (GAMMA * h)
     return Linearised(slopes[:, -1], by_time, jacobian, solver, negligible, resolution)
 
 
@@ -178,17 +178,3 @@ def _lowest(cubic: Cubic, h: Scalar) -> Vector:
     )
     turn = jnp.where((turn > 0) & (turn < 1), turn, 1)
     return jnp.minimum(cubic.at(turn * h, turn), cubic.at(h, jnp.ones_like(h)))
-
-
-def _inverse(matrix: Matrix) -> Matrix:
-    """Gauss-Jordan elimination with no pivoting, which would differ between trajectories. A poor
-    pivot fails the step, and a shorter step's matrix is nearer the identity."""
-    size, places = len(matrix), np.arange(len(matrix), dtype=np.int32)
-
-    def eliminate(matrix: Matrix, k: Array) -> tuple[Matrix, None]:
-        here = places == k
-        row = jnp.where(here, 1, rows_of(matrix, k)) / rows_of(matrix.ravel(), k * (size + 1))
-        column = rows_of(matrix.ravel(), places * size + k)[:, None]
-        return jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - column * row), None
-
-    return lax.scan(eliminate, matrix, jnp.asarray(places))[0]

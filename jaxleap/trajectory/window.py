@@ -6,12 +6,15 @@ which the rates barely change. Every step needs one over which no condition chan
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxleap.methods.now import Flag, Now, RateBounds
 from jaxleap.methods.protocol import Kind, Mode
+from jaxleap.methods.quadrature import error_and_range
 from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.conditions import conditions, tolerances
 from jaxleap.model.dynamics.kinetics import Scalar
@@ -23,6 +26,9 @@ from jaxleap.xla.arrays import select, with_entries
 Times = tuple[Scalar, Scalar]
 
 _UNNOTICED_FIRINGS = 1e-4  # A leap may ignore a change of rate that amounts to fewer.
+# The error in a leap's expected firings is at most this share of them, and of their SD.
+_INTEGRAL_SHARE, _INTEGRAL_SDS = 1e-3, 0.01
+_UNSEEN_SHARE = 0.01  # Of a rate: the height of a pulse that may fall between its samples.
 _WASTED_FIRINGS = 0.5  # Thinning may waste this many in a window, or as many as it keeps.
 _AIM = 0.8  # The next window is this share of the longest that would have done.
 _HALVING = 2 * _AIM
@@ -109,8 +115,27 @@ def _judge_rates(
         excess = spread.sum() * horizon / jnp.maximum(lower.sum() * horizon, _WASTED_FIRINGS)
         return bounded, jnp.where(bounded, excess, jnp.inf), limits
     allowed = jnp.maximum(mode.rate_tolerance * upper * horizon, _UNNOTICED_FIRINGS)
-    excess = jnp.where(bounded, (spread * horizon / allowed).max(), jnp.inf)
+    excess = jnp.maximum((spread * horizon / allowed).max(), _unresolved(now, inside, limits))
+    excess = jnp.where(bounded, excess, jnp.inf)
     return excess <= 1, excess, None
+
+
+def _unresolved(now: Now, inside: Times, limits: RateBounds) -> Scalar:
+    """By what factor the window is too long for a leap to integrate the rates over it. A ripple or
+    a pulse may be small beside its rate, and yet far larger than the noise in its firings."""
+    length, spread = inside[1] - inside[0], limits.upper - limits.lower
+    laws = partial(now._kinetics.laws_of, now._kinetics.network.timed, now.x)
+    error, seen = error_and_range(replace(now, t=inside[0]), laws, length)
+    rounding = (
+        16 * float(np.finfo(length.dtype).eps) * (limits.upper * length + spread * abs(now.t))
+    )
+    firings = limits.upper * length
+    allowed = jnp.minimum(_INTEGRAL_SHARE * firings, _INTEGRAL_SDS * jnp.sqrt(firings))
+    of_error = jnp.where(spread > 0, error * length / (allowed + rounding + _UNNOTICED_FIRINGS), 0)
+    # Bounds are seldom tight, so only a range far wider than was seen suggests a hidden pulse.
+    unseen = (spread - 8 * seen) * length / (_UNSEEN_SHARE * firings + _UNNOTICED_FIRINGS)
+    excess = jnp.maximum(jnp.sqrt(jnp.sqrt(of_error)), unseen)
+    return jnp.where(jnp.isnan(excess), 0, excess).max()
 
 
 def _rate_bounds(now: Now, inside: Times) -> RateBounds:

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxleap.methods.implicit.fluctuations import Fluctuations
 from jaxleap.methods.implicit.linearisation import SCARCE, structure_of
 from jaxleap.methods.implicit.response import outgrows, times
 from jaxleap.methods.implicit.system import System
 from jaxleap.methods.now import Now
 from jaxleap.methods.stored_paths import Mask
-from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.xla.arrays import rows_of
@@ -28,10 +28,10 @@ _DEFAULT_EPS = 0.1  # At which `_MAX_BIAS` holds.
 _MAX_PHASE = 0.3
 _LATELY_SCARCE, _OUTGROWN = 10 * SCARCE, 4.0  # A count, and the error of a step that it outgrows.
 _MAX_BIAS = 0.004  # Of a flux, from averaging the fluctuations of what its rate law reads.
+_MAX_BIAS_IN_SDS = 0.04
 _NEGLIGIBLE_FIRINGS = 0.002  # Over the whole run.
 _JUMP = 0.05  # A rare reaction is critical if one firing moves a count by this share.
 _DEBT = 0.2  # Of a count's level.
-_SLOW_MARGIN, _FAST_MARGIN = 4, 6  # Standard deviations from an event's threshold.
 
 
 class PlannedLeap(NamedTuple):
@@ -43,6 +43,7 @@ class PlannedLeap(NamedTuple):
     change: Counts
     level: Counts  # What a change in each count is measured against.
     firings: Rates  # Those expected of the reactions that are leaped.
+    # What is left of one firing by the end of the step, as a share of each level.
     effects: Float[Array, "active reactions"]
 
     @classmethod
@@ -50,9 +51,12 @@ class PlannedLeap(NamedTuple):
         cls, now: Now, eps: Scalar | float, system: System, mean: Counts, end: Counts, fired: Rates
     ) -> "PlannedLeap":
         """From the change on average over the step, and at its end."""
-        mean_x = system.x + jnp.where(structure_of(system.network).is_active, mean, end / 2)
+        table = structure_of(system.network)
+        mean_x = system.x + jnp.where(table.is_active, mean, end / 2)
         level = jnp.maximum(mean_x, 0) + _floor(system)
-        return cls(now, eps, system, end, level, fired, _effects_of_firings(system, level))
+        effects = table.effects_of_firings(system.response.at_end)
+        effects *= rows_of(1 / level, table.active)[:, None]
+        return cls(now, eps, system, end, level, fired, effects)
 
     @property
     def pool_level(self) -> Counts:
@@ -66,19 +70,6 @@ class PlannedLeap(NamedTuple):
 def _floor(system: System) -> Counts:
     """Under a level. A fast species may hold far less than one molecule, and still set a flux."""
     return SCARCE / (1 + system.z)
-
-
-def _effects_of_firings(system: System, level: Counts) -> Float[Array, "active reactions"]:
-    """What is left of one firing by the end of the step, as a share of each level."""
-    table = structure_of(system.network)
-    rows, amounts = table.net.transposed.padded_rows()
-    n, flat = len(table.active), system.response.at_end.ravel()
-    starts = np.arange(n, dtype=np.int32)[:, None] * n
-    terms = (
-        rows_of(flat, starts + i) * a.astype(flat.dtype)
-        for i, a in zip(rows.T, amounts.T, strict=True)
-    )
-    return sum(terms) * rows_of(1 / level, table.active)[:, None]
 
 
 def of_change(leap: PlannedLeap) -> Float[Array, " active"]:
@@ -124,8 +115,9 @@ def of_noise(leap: PlannedLeap) -> Scalar:
     return variance.max() / (_NOISE_PER_EPS * leap.eps) ** 2
 
 
-def of_averaging(leap: PlannedLeap, bias: Rates, firings: Rates) -> Scalar:
-    """From the `bias` that averaging the fast species may leave in each rate."""
+def of_averaging(leap: PlannedLeap, noise: Fluctuations, bias: Rates, firings: Rates) -> Scalar:
+    """From the `bias` that averaging the fast species may leave in each rate, and in the counts.
+    Where large flows nearly balance, a small bias in one of them moves a count far."""
     table, x = structure_of(leap.now._kinetics.network), jnp.maximum(leap.system.x, 0)
     # What matters is the bias beside the other flows through the species that a reaction changes.
     rates = firings / leap.system.tau
@@ -133,7 +125,13 @@ def of_averaging(leap: PlannedLeap, bias: Rates, firings: Rates) -> Scalar:
     flows = magnitude @ jnp.where(table.is_one_way, rates / 2, 0) + (x + 1e-9) / leap.now.span
     least_flow = 1 / magnitude.transposed.largest_product(1 / flows)
     allowed = _MAX_BIAS * jnp.maximum(rates, least_flow) + _NEGLIGIBLE_FIRINGS / leap.now.span
-    return jnp.sqrt((bias / allowed).max() * _DEFAULT_EPS / leap.eps)
+    pushes = jnp.where(leap.system.critical, 0, leap.system.tau * bias)
+    shift = (abs(table.effects_of_firings(noise.moving)) * pushes).sum(axis=1)
+    allowed_shift = jnp.maximum(
+        _MAX_BIAS * rows_of(leap.level, table.active), _MAX_BIAS_IN_SDS * jnp.sqrt(noise.variance)
+    )
+    excess = jnp.maximum((bias / allowed).max(), (shift / allowed_shift).max())
+    return jnp.sqrt(excess * _DEFAULT_EPS / leap.eps)
 
 
 def of_oscillation(phase: Scalar) -> Scalar:
@@ -148,23 +146,6 @@ def of_growth(leap: PlannedLeap) -> Scalar:
     is_new = ~system.whole & (system.at > 0) & (system.at < _LATELY_SCARCE)
     is_new = rows_of(is_new, structure_of(system.network).active)
     return jnp.where((is_new & outgrows(system.response)).any(), _OUTGROWN, 0 * system.tau)
-
-
-def of_thresholds(leap: PlannedLeap) -> Scalar:
-    """No condition may flip within the step, where no check afterwards could see it. However fast
-    a species is, its fluctuations stay about as small as a Poisson count's."""
-    now, error = leap.now, jnp.zeros_like(leap.system.tau)
-    table, net = structure_of(now._kinetics.network), stoichiometry(now._kinetics.network).net
-    for gap, slope, jumps in triggers.margins(now._kinetics, now.x, now.t):
-        slope = jnp.where(leap.system.whole, 0, slope)
-        moves = (rows_of(slope * leap.level, table.active)[:, None] * leap.effects).sum(axis=0)
-        moves += net.transposed @ jnp.where(table.is_active, 0, slope)
-        slow, plain = (jnp.sqrt((m**2 * leap.firings).sum()) for m in (moves, jumps))
-        fast = jnp.sqrt(jnp.where(leap.system.z > 0.5, slope**2 * (leap.level + 1), 0).sum())
-        spread = jnp.minimum(_SLOW_MARGIN * plain, _SLOW_MARGIN * slow + _FAST_MARGIN * fast)
-        reach = abs(slope * leap.change).sum() + spread
-        error = jnp.where(reach > error * gap, reach / gap, error)
-    return error
 
 
 def jumpy_reactions(leap: PlannedLeap) -> tuple[Mask, Bool[Array, ""]]:

@@ -1,6 +1,7 @@
 """The propensities near a state whose counts may be fractional: their slopes and curvature."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import jax
@@ -59,10 +60,25 @@ class Structure:
         self.jacobian = Sparse(
             (n * n, len(pairs)), entries[0].ravel(), entries[1], amounts[self.reaction].ravel()
         )
+        first, second = (i.ravel() for i in np.indices((rows.shape[1],) * 2))
+        self.noise = Sparse(
+            (n * n, len(reads)),
+            (rows[:, first] * n + rows[:, second]).ravel(),
+            np.arange(len(reads)).repeat(len(first)),
+            (amounts[:, first] * amounts[:, second]).ravel(),
+        )
+        self.by_active = Sparse((n, len(pairs)), place, each, np.ones(len(pairs)))
+        self.place = place
+        # The places, among the pairs, of every two species that one reaction reads.
+        ends = np.cumsum([len(read) for read in reads])
+        spans = (range(end - len(read), end) for end, read in zip(ends, reads, strict=True))
+        self.couples = np.array(
+            [couple for span in spans for couple in combinations(span, 2)], np.int32
+        ).reshape(-1, 2)
+        orders = (sum(n for _, n in channel.reactants) for channel in network.channels)
+        self.is_linear = not any(reads[k] for k in network.general) and max(orders) <= 1
         own = (amounts[self.reaction] * (rows[self.reaction] == place[:, None])).sum(axis=1)
         self.decay = Sparse((species, len(pairs)), self.species, each, -own)
-        self.self_squared = self.decay.with_values(self.decay.values**2)
-        self.is_catalyst = own == 0
 
         columns = [
             tuple(zip(*c, strict=True))
@@ -77,6 +93,18 @@ class Structure:
 
     def rate_change(self, slopes: PerPair, change: Counts) -> Rates:
         return self.by_reaction @ (slopes * rows_of(change, self.species))
+
+    def effects_of_firings(
+        self, response: Float[Array, "active active"]
+    ) -> Float[Array, "active reactions"]:
+        """The `response` to one firing of each reaction."""
+        rows, amounts = self.net.transposed.padded_rows()
+        starts = np.arange(len(response), dtype=np.int32)[:, None] * len(response)
+        terms = (
+            rows_of(response.ravel(), starts + i) * a.astype(response.dtype)
+            for i, a in zip(rows.T, amounts.T, strict=True)
+        )
+        return reduce(jnp.add, terms)
 
     def by_species(self, values: Float[Array, " active"]) -> Counts:
         """With zeros for the species that are not active."""

@@ -32,9 +32,16 @@ class Response(NamedTuple):
     on_average: Matrix  # phi_2(Z)
     at_once: Matrix  # The part of `at_end` that fast modes reach as soon as the push begins.
 
+    @property
+    def to_rise(self) -> Matrix:
+        """`on_average` for a push whose rate rises steadily through 0: phi_3(Z) - phi_2(Z) / 2."""
+        return (self.at_once - self.at_end) * (1 / 12)
+
 
 def respond(z: Matrix) -> Response:
-    real, imaginary = _inverse(np.eye(len(z), dtype=z.dtype) - _ROOT.real * z, -_ROOT.imag * z)
+    real, imaginary = _complex_inverse(
+        np.eye(len(z), dtype=z.dtype) - _ROOT.real * z, -_ROOT.imag * z
+    )
     z_over_q = imaginary * (1 / _ROOT.imag)
     over_q = real + _ROOT.real * z_over_q
     at_once = z_over_q * (-1 / 6)  # It is 2 phi_2 - phi_1.
@@ -47,8 +54,7 @@ def outgrows(response: Response) -> Bool[Array, " n"]:
     The approximant damps such a mode as if it decayed, but turns the other way in the complex
     plane: its inverse's diagonal then has an angle of over 45 degrees.
     """
-    diagonal = np.arange(len(response.at_end)) * (len(response.at_end) + 1)
-    at_end, at_once = (rows_of(m.ravel(), diagonal) for m in (response.at_end, response.at_once))
+    at_end, at_once = diagonal_of(response.at_end), diagonal_of(response.at_once)
     z_over_q = -6 * at_once
     return (z_over_q > 0) & (at_end - at_once < (_ROOT.real + _ROOT.imag) * z_over_q)
 
@@ -60,7 +66,34 @@ def times(matrix: Matrix, vector: Vector) -> Vector:
     return reduce(jnp.add, ((matrix[:, block] * vector[block]).sum(axis=1) for block in blocks))
 
 
-def _inverse(real: Matrix, imaginary: Matrix) -> tuple[Matrix, Matrix]:
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """`left @ right`, in operations that batch with the trajectories innermost."""
+
+    def add_term(total: Matrix, factors: tuple[Vector, Vector]) -> tuple[Matrix, None]:
+        return total + factors[0][:, None] * factors[1], None
+
+    return lax.scan(add_term, jnp.zeros_like(left), (left.T, right))[0]
+
+
+def diagonal_of(matrix: Matrix) -> Vector:
+    return rows_of(matrix.ravel(), np.arange(len(matrix)) * (len(matrix) + 1))
+
+
+def inverse(matrix: Matrix) -> Matrix:
+    """Gauss-Jordan elimination with no pivoting, which would differ between trajectories. A poor
+    pivot fails the step, and a shorter step's matrix is nearer the identity."""
+    size, places = len(matrix), np.arange(len(matrix), dtype=np.int32)
+
+    def eliminate(matrix: Matrix, k: Array) -> tuple[Matrix, None]:
+        here = places == k
+        row = jnp.where(here, 1, rows_of(matrix, k)) / rows_of(matrix.ravel(), k * (size + 1))
+        column = rows_of(matrix.ravel(), places * size + k)[:, None]
+        return jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - column * row), None
+
+    return lax.scan(eliminate, matrix, jnp.asarray(places))[0]
+
+
+def _complex_inverse(real: Matrix, imaginary: Matrix) -> tuple[Matrix, Matrix]:
     """Gauss-Jordan elimination. Chemistry's matrices are dominated by their diagonals, so it has no
     pivoting, which would differ between trajectories."""
     places = np.arange(len(real), dtype=np.int32)

@@ -10,6 +10,7 @@
 6. Check the leap's outcome. Store what a rejected leap revealed.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,16 +18,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
-from jaxleap.methods.implicit import errors
-from jaxleap.methods.implicit.averaging import Averaging, average
+from jaxleap.methods.implicit import errors, validity
+from jaxleap.methods.implicit.averaging import Averaging, average, bias_of
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
+from jaxleap.methods.implicit.fluctuations import fluctuations_of
 from jaxleap.methods.implicit.fractions import Fractional, towards_whole
 from jaxleap.methods.implicit.linearisation import SCARCE, linearise, rates_at, structure_of
-from jaxleap.methods.implicit.response import undamped_phase
+from jaxleap.methods.implicit.response import times, undamped_phase
 from jaxleap.methods.implicit.system import Partition, System, linear_system, partition
 from jaxleap.methods.now import Now, Step
-from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
+from jaxleap.methods.quadrature import course_in_time
+from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
@@ -80,14 +83,15 @@ class Attempt(NamedTuple):
 class _Uniforms(NamedTuple):
     rounding: Scalar
     paths: Rates  # A reaction uses its own to leap, or for a stored firing if it is critical.
+    second_half: Rates
     perturbation: Float[Array, " active"]
 
     @classmethod
     def drawn(cls, now: Now, state: ImplicitState) -> "_Uniforms":
         """All at once, since each draw adds a generator to the program."""
         reactions = len(state.jumpy)
-        u = now.uniform((1 + reactions + len(state.probe),))
-        return cls(u[0], u[1 : 1 + reactions], u[1 + reactions :])
+        u = now.uniform((1 + 2 * reactions + len(state.probe),))
+        return cls(u[0], *jnp.split(u[1:], [reactions, 2 * reactions]))
 
 
 class _Plan(NamedTuple):
@@ -101,6 +105,7 @@ class _Plan(NamedTuple):
 
 
 class _Draw(NamedTuple):
+    midway: Point
     point: Point
     firings: Rates
     scatter: Counts  # The change that is due to noise.
@@ -120,10 +125,10 @@ class _Judgement(NamedTuple):
 def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | float) -> Attempt:
     start, u = _current_counts(now, state), _Uniforms.drawn(now, state)
     system, state = _split(now, state._replace(counts=start), u.rounding)
-    plan = _plan(system, state)
-    draw = _draw(now, system, plan, paths, u.paths)
+    plan = _plan(now, system, state)
+    draw = _draw(now, system, plan, paths, u)
     judgement = _judge(now, system, plan, draw, state, eps, u.perturbation)
-    is_possible = system.local.is_valid & (paths.free_slots() > 0).all()
+    is_possible = system.local.is_valid & (paths.free_slots() >= SLOTS_PER_LEAP).all()
     is_sound = is_possible & (judgement.error <= 1) & ~judgement.is_unforeseen
     # If rounding has triggered an event, that comes first.
     is_sound &= state.has_lead | now.allows(jnp.maximum(system.x, 0) - now.x)
@@ -138,9 +143,9 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     leaps, change = is_sound & ~gains_lead, stoichiometry(system.network).net @ draw.firings
     is_near = errors.is_near_plan(judgement.leap, draw.scatter) | paths.is_crowded()
     accept = leaps & is_near & errors.is_allowed(judgement.leap, change)
-    point = draw.point._replace(is_new=draw.point.is_new & leaps)
+    midway, point = (p._replace(is_new=p.is_new & leaps) for p in (draw.midway, draw.point))
     advanced = paths.advance(point.internal_time, jnp.where(system.critical, 0, point.firings))
-    paths = select(accept, advanced, paths.record(point))
+    paths = select(accept, advanced, paths.record(point, midway))
 
     after = select(accept, _leaped(system, plan, draw, state), state)
     after = select(gains_lead, after._replace(lead=lead, has_lead=gains_lead), after)
@@ -185,7 +190,7 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
     return system, state._replace(control=control, counts=counts, split=split)
 
 
-def _plan(system: System, state: ImplicitState) -> _Plan:
+def _plan(now: Now, system: System, state: ImplicitState) -> _Plan:
     """Step 2. Within a lead, what the critical reactions did is known, and drives the rest."""
     tau, lead, averaging = system.tau, state.lead, average(system)
     share = jnp.where(state.has_lead & (tau < lead.duration), tau / lead.duration, 1)
@@ -194,23 +199,34 @@ def _plan(system: System, state: ImplicitState) -> _Plan:
     rates = jnp.where(state.has_lead & system.driven, over_lead, system.rates * averaging.factor)
     pushed = jnp.where(system.critical, booked, tau * rates)
     mean = system.mean_change(pushed)
+    if system.network.timed:
+        table, leaped = structure_of(system.network), system.is_open & ~system.critical
+        laws = partial(now._kinetics.ungated, system.at)
+        bend, rise = (jnp.where(leaped, tau * r, 0) for r in course_in_time(now, laws, tau))
+        pushed += bend
+        mean = system.mean_change(pushed)
+        mean += table.by_species(times(system.response.to_rise, table.net @ rise))
     firings = pushed + tau * system.rate_change(mean)
     end = jnp.where(system.whole, 0, stoichiometry(system.network).net @ firings)
     expected = jnp.where(system.critical, 0, jnp.maximum(firings, 0))
     return _Plan(averaging, share, booked, firings, expected, mean, end)
 
 
-def _draw(now: Now, system: System, plan: _Plan, paths: StoredPaths, u: Rates) -> _Draw:
-    """Step 3. What linearising missed grows with the square of time along the plan, and in
-    proportion to it from the noise."""
-    net = stoichiometry(system.network).net
-    point = paths.reveal(plan.expected, u)
-    noise = system.with_feedback(point.firings - plan.expected)
+def _draw(now: Now, system: System, plan: _Plan, paths: StoredPaths, u: _Uniforms) -> _Draw:
+    """Step 3. The noise of the first half changes the rates of the second, as in an explicit leap.
+    Without that, the tails would be wrong to first order in the step. What linearising missed grows
+    with the square of time along the plan, and in proportion to it from the noise."""
+    net, half = stoichiometry(system.network).net, plan.expected / 2
+    midway = paths.reveal(half, u.paths)
+    felt = 2 * system.tau * system.rate_change(system.mean_change(midway.firings - half))
+    point = paths.reveal(half + jnp.maximum(half + felt, 0), u.second_half, after=midway)
+    noise = system.with_feedback(point.firings - point.internal_time)
     scatter = net @ noise
     bend, noisy_bend = _remainders(now, system, plan.end, plan.end + scatter)
     of_plan = system.with_feedback(system.tau * bend / 3)
     of_noise = system.with_feedback(system.tau * (noisy_bend - bend) / 2)
-    return _Draw(point, plan.firings + noise + of_plan + of_noise, scatter, net @ of_plan)
+    firings = plan.firings + noise + of_plan + of_noise
+    return _Draw(midway, point, firings, scatter, net @ of_plan)
 
 
 def _remainders(now: Now, system: System, *changes: Counts) -> list[Rates]:
@@ -218,7 +234,10 @@ def _remainders(now: Now, system: System, *changes: Counts) -> list[Rates]:
     table, local = structure_of(system.network), system.local
     ends = jnp.maximum(system.x[:, None] + jnp.stack(changes, axis=1), 0)
     linear = jax.vmap(lambda end: table.rate_change(local.slopes, end - system.at), -1, -1)(ends)
-    missed = jnp.maximum(rates_at(now, ends, system.tau / 2), 0) - local.rates[:, None] - linear
+    # At this time, a slope that changes steadily with time adds just what it does over the step.
+    states = jnp.concatenate([ends, system.at[:, None]], axis=1)
+    rates = jnp.maximum(rates_at(now, states, 0.75 * system.tau), 0)
+    missed = rates[:, :-1] - rates[:, -1:] - linear
     leaped = system.is_open & ~system.critical
     return [jnp.where(leaped, missed[:, i], 0) for i in range(len(changes))]
 
@@ -240,16 +259,21 @@ def _judge(
     phase, probe = undamped_phase(system.response, state.probe + perturbation, scale)
     changes, tau = errors.of_change(leap), system.tau
     of_path = jnp.maximum(changes.max(), errors.of_linearising(leap, draw.missed))
-    flux = jnp.maximum(plan.firings, tau * system.rates)
-    of_split = errors.of_noise(leap), errors.of_averaging(leap, plan.averaging.bias, flux)
+    noise = fluctuations_of(system, plan.expected, eps)
+    of_split, of_reach = errors.of_noise(leap), validity.of_thresholds(leap, noise)
+    if not structure_of(system.network).is_linear:
+        flux = jnp.maximum(plan.firings, tau * system.rates)
+        bias = bias_of(leap, plan.averaging, noise)
+        of_split = jnp.maximum(of_split, errors.of_averaging(leap, noise, bias, flux))
+        of_reach = jnp.maximum(of_reach, validity.of_barriers(leap, noise))
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.
-        jnp.where(state.has_lead, 0, jnp.maximum(*of_split)),
+        jnp.where(state.has_lead, 0, of_split),
         errors.of_range(leap),
         errors.of_oscillation(phase),
         errors.of_growth(leap),
-        errors.of_thresholds(leap),
+        of_reach,
     ]
     error = jnp.where(jnp.isnan(jnp.stack(found)), jnp.inf, jnp.stack(found)).max()
     reach = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import leap_conditions
@@ -14,7 +13,7 @@ from jaxleap.methods.implicit.linearisation import (
     has_reactants,
     structure_of,
 )
-from jaxleap.methods.implicit.response import Response, respond, times
+from jaxleap.methods.implicit.response import Matrix, Response, diagonal_of, respond, times
 from jaxleap.methods.now import Now
 from jaxleap.methods.stored_paths import Mask
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
@@ -46,6 +45,7 @@ class System(NamedTuple):
     driven: Mask  # Those that read a whole count.
     rates: Rates
     slopes: PerPair  # Of the leaped reactions in the fractional counts.
+    jacobian: Matrix  # Times the step.
     response: Response
 
     def rate_change(self, change: Counts) -> Rates:
@@ -99,8 +99,8 @@ def linear_system(
     is_open = has_reactants(now, jnp.where(whole, jnp.ceil(x), jnp.inf))
     reads_whole = rows_of(whole, table.species)
     slopes = jnp.where(reads_whole | rows_of(critical | ~is_open, table.reaction), 0, local.slopes)
-    response = respond((table.jacobian @ slopes * tau).reshape(len(table.active), -1))
-    diagonal = np.arange(len(table.active)) * (len(table.active) + 1)
+    jacobian = (table.jacobian @ slopes * tau).reshape(len(table.active), -1)
+    response = respond(jacobian)
     return System(
         network=network,
         tau=tau,
@@ -108,12 +108,13 @@ def linear_system(
         at=at,
         local=local,
         z=tau * jnp.maximum(table.decay @ local.slopes, 0),
-        lasting=table.by_species(rows_of(response.at_end.ravel(), diagonal)),
+        lasting=table.by_species(diagonal_of(response.at_end)),
         whole=whole,
         critical=critical,
         is_open=is_open,
         driven=table.by_reaction @ reads_whole.astype(x.dtype) > 0,
         rates=jnp.where(is_open, local.rates + table.rate_change(local.slopes, off), 0),
         slopes=slopes,
+        jacobian=jacobian,
         response=response,
     )

@@ -1,0 +1,104 @@
+"""How far the counts fluctuate within a long step, which shows only their mean.
+
+The covariance is that of the linear noise approximation, so it includes what bursts, cascades and
+weak feedback add to a Poisson count's. It solves Z C + C Z' + D = 0, where Z is the Jacobian and D
+the reactions' noise, both over one step. The solver is the alternating direction implicit method,
+which takes in one band of relaxation rates with each of its shifts.
+
+A step that lasts more than about a tenth of a mode's relaxation time already distorts the tails of
+that mode's fluctuations. So the slowest shift is chosen to take in such modes nearly in full. A
+slower mode contributes what it would gather in about ten steps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
+from jaxleap.methods.implicit.system import System
+from jaxleap.model.dynamics.kinetics import Rates, Scalar
+from jaxleap.xla.arrays import repeat_while
+from jaxleap.xla.functions import log
+
+_SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
+_SHIFT_RATIO = 8.0  # A mode midway between two shifts then lacks 4% of its variance.
+_MAX_SHIFTS = 16
+_CHANCE_BEYOND_REACH = 1e-5  # In the rest of the run.
+
+
+class Fluctuations(NamedTuple):
+    """Of the active species.
+
+    Attributes:
+        covariance: Of their fluctuations about the plan.
+        slow: Keeps the part of a displacement that lies in the modes which the steps resolve.
+        moved_by: Column j is the displacement that a push of one molecule per step on species j
+            builds up. The push lasts for as long as moves j furthest, since slower feedback may
+            move it back.
+        moving: Row j is how far such a push on each species moves species j.
+    """
+
+    covariance: Matrix
+    slow: Matrix
+    moved_by: Matrix
+    moving: Matrix
+
+    @property
+    def variance(self) -> Vector:
+        return jnp.maximum(diagonal_of(self.covariance), 0)
+
+    def jump_size(self, x: Vector) -> Vector:
+        """What lengthens each count's tails beyond a Gaussian's: 1/3 for a Poisson count, as in
+        Bernstein's inequality, and about the size of its bursts for a count that varies more."""
+        return jnp.maximum(self.variance / jnp.maximum(x, 1) - 2 / 3, 1 / 3) * (self.variance > 0)
+
+
+def reach(
+    variance: Float[Array, "*shape"], jump_size: Float[Array, "*shape"], rarity: Array | float
+) -> Float[Array, "*shape"]:
+    """The distance from its mean that a count passes with a chance of at most exp(-rarity)."""
+    return jnp.sqrt(2 * rarity * variance) + rarity * jump_size
+
+
+def rarity_of_reach(tries: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The rarity of a fluctuation that so many independent ones are all but sure to stay within."""
+    return log(jnp.maximum(tries, 1) * (1 / _CHANCE_BEYOND_REACH))
+
+
+class _Sweep(NamedTuple):
+    shift: Scalar
+    noise: Matrix  # What the earlier shifts have not accounted for.
+    found: Fluctuations
+
+
+def fluctuations_of(system: System, firings: Rates, eps: Scalar | float) -> Fluctuations:
+    """`firings` are those expected of the leaped reactions."""
+    table, z = structure_of(system.network), system.jacobian
+    identity = np.eye(len(z), dtype=z.dtype)
+    slowest = jnp.asarray(_SLOWEST_SHIFT_PER_EPS * eps, z.dtype)
+    fastest = 2 * abs(diagonal_of(z)).max()
+
+    def sweep(old: _Sweep, number: Array) -> tuple[_Sweep, Array]:
+        shift, found = old.shift, old.found
+        resolvent = inverse(shift * identity - z)
+        half = product(resolvent, old.noise)
+        band = 2 * shift * product(resolvent, half.T)
+        is_wanted = (number == 0) | (shift < _SHIFT_RATIO * fastest)
+        is_further = is_wanted & (diagonal_of(resolvent) > diagonal_of(found.moving))
+        is_further |= number == 0
+        found = Fluctuations(
+            covariance=found.covariance + jnp.where(is_wanted, band, 0),
+            slow=jnp.where(number == 0, shift * resolvent, found.slow),
+            moved_by=jnp.where(is_further, resolvent, found.moved_by),
+            moving=jnp.where(is_further[:, None], resolvent, found.moving),
+        )
+        left = old.noise + 2 * shift * (band - half - half.T)
+        return _Sweep(shift * _SHIFT_RATIO, left, found), shift < fastest
+
+    noise, zeros = (table.noise @ firings).reshape(z.shape), jnp.zeros_like(z)
+    first = _Sweep(slowest, noise, Fluctuations(zeros, zeros, zeros, zeros))
+    return repeat_while(sweep, first, fastest >= 0, lax.iota(np.int32, _MAX_SHIFTS)).found

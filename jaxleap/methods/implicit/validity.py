@@ -1,0 +1,124 @@
+"""Whether averaging holds as far as the noise reaches.
+
+A step much longer than a relaxation time replaces many fluctuations by their mean. Over a long run
+the true counts go six SDs or more from that mean, and may meet a barrier between two states, an
+absorbing state or an event's threshold there. Each error here is over 1 if they could, which
+shortens the steps until they resolve the mode that is at risk. Faster modes are still averaged.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxleap.methods.implicit.errors import PlannedLeap
+from jaxleap.methods.implicit.fluctuations import Fluctuations, rarity_of_reach, reach
+from jaxleap.methods.implicit.linearisation import rates_at, structure_of
+from jaxleap.methods.implicit.response import Matrix, diagonal_of, times
+from jaxleap.model.dynamics import triggers
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.xla.arrays import rows_of
+
+PerWalk = Float[Array, " walks"]
+
+_WALK = np.array([0.25, 0.5, 0.75, 1])  # Where a walk looks, as shares of its length.
+_WALK_PER_REACH = 1.4  # A weakening drift lets the noise go further than a linear one would.
+_MOST_DRIFT_LOST = 0.75
+_SLOW_MARGIN = 4  # Standard deviations of one step, between a threshold and the counts.
+
+
+class _Walked(NamedTuple):
+    share: Scalar
+    steepness: PerWalk  # The derivative of `rarity` in `share`.
+    rarity: PerWalk  # Minus the logarithm of the chance that the noise gets here.
+    lost: PerWalk  # The largest share of the linear restoring drift that has been missing so far.
+
+
+def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
+    """From the restoring drift that is lost within the noise's reach. Where all of it is lost, a
+    path can switch to another state or die out.
+
+    A walk goes up and another down from each species' mean, and the others follow as they would a
+    push on that species. It adds up how unlikely each stretch is, and ends once the whole run is
+    unlikely to hold a fluctuation so far.
+    """
+    system, table = leap.system, structure_of(leap.system.network)
+    x, planned, z = (rows_of(a, table.active) for a in (system.at, abs(leap.change), system.z))
+    needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now._until_end / system.tau))
+    # A barrier may come towards the counts as fast as the plan takes them towards it.
+    free = 2 * planned
+    furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size(x), needed)
+    ends = _ends_of_walks(noise.moved_by, x, furthest)
+
+    def twice(by_species: Array) -> Array:
+        return jnp.concatenate([by_species, by_species], axis=-1)
+
+    length = jnp.concatenate([diagonal_of(half) for half in jnp.split(ends, 2, axis=1)])
+    effects = twice(table.effects_of_firings(noise.moving).T)
+    effects = jnp.where((system.is_open & ~system.critical)[:, None], system.tau * effects, 0)
+    moves = jax.vmap(table.by_species, -1, -1)(ends)
+    linear = jax.vmap(lambda move: table.rate_change(system.local.slopes, move), -1, -1)(moves)
+    rates = system.local.rates[:, None]
+    usual_noise = (effects**2 * rates).sum(axis=0)
+    variance, free, needed = twice(noise.variance), twice(free), twice(needed)
+
+    def look(old: _Walked, share: Scalar) -> tuple[_Walked, None]:
+        there = rates_at(leap.now, system.at[:, None] + share * moves, system.tau / 2)
+        expected = rates + share * linear
+        there = jnp.where(jnp.isfinite(there), there, expected)
+        lost = (effects * (there - expected)).sum(axis=0) / (share * length)
+        noisier = (effects**2 * jnp.maximum(there, 0)).sum(axis=0) / usual_noise
+        distance = jnp.maximum(share * abs(length) - free, 0)
+        steepness = jnp.maximum(1 - lost, 0) * distance * abs(length) / (variance * noisier)
+        steepness = jnp.where(steepness >= 0, steepness, 0)
+        is_reached = (old.rarity < needed) & (length != 0)
+        return _Walked(
+            share=share,
+            steepness=steepness,
+            rarity=old.rarity + (share - old.share) * (old.steepness + steepness) / 2,
+            lost=jnp.where(is_reached, jnp.maximum(old.lost, lost), old.lost),
+        ), None
+
+    none = jnp.zeros_like(length)
+    start = _Walked(jnp.zeros_like(system.tau), none, none, none)
+    walked = lax.scan(look, start, jnp.asarray(_WALK, x.dtype))[0]
+    return walked.lost.max() * (1 / _MOST_DRIFT_LOST)
+
+
+def _ends_of_walks(
+    moved_by: Matrix, x: Float[Array, " active"], furthest: Float[Array, " active"]
+) -> Float[Array, "active walks"]:
+    """The walks up, and then those down. No count goes beyond its own reach, or below 0."""
+    own = diagonal_of(moved_by)
+    directions = moved_by * jnp.where(own > 0, 1 / own, 0)
+    lowest = -jnp.minimum(furthest, x)
+    ends = jnp.concatenate([directions * furthest, directions * lowest], axis=1)
+    return jnp.clip(ends, lowest[:, None], furthest[:, None])
+
+
+def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
+    """No condition may flip within the step, where no check afterwards could see it."""
+    now, system, error = leap.now, leap.system, jnp.zeros_like(leap.system.tau)
+    table, net = structure_of(system.network), stoichiometry(system.network).net
+    jump_sizes = noise.jump_size(rows_of(system.at, table.active))
+    rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
+    for gap, slope, _ in triggers.margins(now._kinetics, now.x, now.t):
+        slope = jnp.where(system.whole, 0, slope)
+        weights = rows_of(slope, table.active)
+        # What no reaction reads still inherits the noise of the counts that its reactions read.
+        direct = net.transposed @ jnp.where(table.is_active, 0, slope)
+        inherited = table.by_active @ (system.tau * system.slopes * rows_of(direct, table.reaction))
+        levels = rows_of(leap.level, table.active)
+        moves = direct + (((weights + inherited) * levels)[:, None] * leap.effects).sum(axis=0)
+        slow = _SLOW_MARGIN * jnp.sqrt((moves**2 * leap.firings).sum())
+
+        damped = weights - times(noise.slow.T, weights)
+        variance = jnp.maximum((damped * times(noise.covariance, damped)).sum(), 0)
+        fast = reach(variance, (abs(damped) * jump_sizes).max(), rarity)
+        distance = abs((slope * leap.change).sum()) + slow + fast
+        error = jnp.where(distance > error * gap, distance / gap, error)
+    return error
