@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
-from jaxleap.backends.kernel import UnsupportedOperation
 from jaxtyping import Array
 
 from jaxleap.backends import cpu, xla
 from jaxleap.backends.batch import Recorded
+from jaxleap.backends.kernel import UnsupportedOperation
 from jaxleap.errors import ModelError
 from jaxleap.trajectory.loop import LeftOut, Loop
 from jaxleap.trajectory.problem import Ensemble

@@ -8,10 +8,10 @@ from types import ModuleType
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxleap.backends.kernel import Kernel, compile_kernel
 
 from jaxleap.backends import disk_cache
 from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of
+from jaxleap.backends.kernel import Kernel, compile_kernel
 from jaxleap.backends.worker import MISSING, REPORT, STOP, Inputs, Tables, work
 from jaxleap.methods.protocol import Method
 from jaxleap.trajectory.loop import LeftOut, Loop

@@ -18,8 +18,8 @@ import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jaxleap.backends.kernel import target_name
 
+from jaxleap.backends.kernel import target_name
 from jaxleap.source import DIGEST_AT_IMPORT, source_digest
 
 _FORMAT = b"jaxleap program 2\n"

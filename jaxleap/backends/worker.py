@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxleap.backends.lanes import count
 from jaxtyping import Array, Float, Int
 
 from jaxleap.backends.batch import vote
+from jaxleap.backends.lanes import count
 from jaxleap.methods.protocol import Kind
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.numerics.arrays import when

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from jaxleap.backends.kernel import compile_kernel
 
 from jaxleap.backends import xla
+from jaxleap.backends.kernel import compile_kernel
 
 
 def by_xla(function, *args):

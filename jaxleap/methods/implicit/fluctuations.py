@@ -21,8 +21,8 @@ from jaxleap.methods.implicit.linearisation import structure_of
 from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
 from jaxleap.methods.implicit.system import System
 from jaxleap.model.dynamics.kinetics import Rates, Scalar
-from jaxleap.xla.arrays import repeat_while
-from jaxleap.xla.functions import log
+from jaxleap.numerics.arrays import repeat_while
+from jaxleap.numerics.functions import log
 
 _SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
 _SHIFT_RATIO = 8.0  # A mode midway between two shifts then lacks 4% of its variance.

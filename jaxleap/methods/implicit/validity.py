@@ -21,7 +21,7 @@ from jaxleap.methods.implicit.response import Matrix, diagonal_of, times
 from jaxleap.model.dynamics import triggers
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
-from jaxleap.xla.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of
 
 PerWalk = Float[Array, " walks"]
 
