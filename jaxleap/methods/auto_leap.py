@@ -1,10 +1,11 @@
-"""Second-order tau-leaping with post-leap checks, exact where counts are small."""
+"""Weak second-order tau-leaping with post-leap checks, exact where counts are small."""
 
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import leap_conditions
@@ -21,8 +22,8 @@ from jaxleap.methods.leaping import EXACT_ON_PATHS, LEAPING, Choice, LeapState, 
 from jaxleap.methods.now import Flag, Now, Step
 from jaxleap.methods.post_leap import PathMethod
 from jaxleap.methods.protocol import Mode
-from jaxleap.methods.quadrature import course_in_time
 from jaxleap.methods.sensitivity import Sensitivity, dependence
+from jaxleap.methods.sharp_laws import sharp_laws, stay_steady
 from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
@@ -41,6 +42,10 @@ _JUMP_SHARE = 0.5  # A channel whose one firing uses more is critical.
 # inflates a stationary SD by 0.4%; at 0.5, by 1.3%.
 _RELAXATION_PER_EPS = 3.5
 _MAX_RELAXATION = 0.5
+
+# Over so many SDs of a leap's noise, a rate law may change by this times eps. A smooth one changes
+# by about 1.7 at most.
+_REACH, _CHANGE_WITHIN_REACH = 3.5, 3.0
 
 _SLACK = 3.0  # In the post-leap check, once the stored paths are nearly full.
 # Of an exact step within an implicit leap, in plain ones. A batch waits for its longest lead.
@@ -73,7 +78,7 @@ class AutoLeap(PathMethod):
 
     Args:
         eps: The most that a propensity may change in a leap, as a share. Halving it doubles the
-            leaps and quarters the error.
+            leaps, and at least quarters the error.
         capacity: The points of stored future for each reaction, as in `PostLeap`. At least 2.
 
     Example:
@@ -104,10 +109,7 @@ class AutoLeap(PathMethod):
         leaped = ~plan.critical & has_slots
         half = paths.reveal(jnp.where(leaped, now.rates * tau / 2, 0), u)
         midway = now.change(half.firings)
-        extrapolated = 2 * now.propensities(now.x + midway, tau / 2) - now.rates
-        if sensitivity.network.timed:
-            bend, _ = course_in_time(now, partial(now._kinetics.propensities, now.x), tau)
-            extrapolated += 2 * bend
+        extrapolated = 2 * _mean_rates(now, leaped, tau, midway) - now.rates
         further = jnp.where(leaped & (extrapolated > 0), extrapolated * tau / 2, 0)
         whole = paths.reveal(half.internal_time + further, now.uniform(u.shape), after=half)
         end = select(plan.critical, criticals, whole)
@@ -147,6 +149,8 @@ class AutoLeap(PathMethod):
         relaxation = coupled @ sensitivity.relaxation(1 - critical.astype(rates.dtype))
         inverse_tau = jnp.maximum(inverse_tau, relaxation.max() / self._relaxation_share())
         tau = share * jnp.minimum(1 / inverse_tau, leap_conditions.max_tau(now, rates))
+        if sharp_laws(sensitivity.network).reactions:
+            tau = self._short_of_sharp_changes(now, tau, rates)
         critical_rate = jnp.where(critical, now.rates, 0).sum()
         return Plan(
             tau,
@@ -156,6 +160,20 @@ class AutoLeap(PathMethod):
             critical_rate,
             2 * by_drift > inverse_tau + critical_rate,
         )
+
+    def _short_of_sharp_changes(self, now: Now, tau: Scalar, rates: Rates) -> Scalar:
+        """`tau`, halved until no law changes sharply within the leap's reach. Unlike a rejection,
+        this reveals nothing, and so doesn't fill the stored paths."""
+        drift, variance = leap_conditions.moments(now, rates)
+
+        def is_too_long(tau: Scalar) -> Bool[Array, ""]:
+            spread = _REACH * jnp.sqrt(variance * tau)
+            lower = jnp.maximum(now.x + jnp.minimum(drift * tau, 0) - spread, 0)
+            upper = now.x + jnp.maximum(drift * tau, 0) + spread
+            is_steady = stay_steady(now, lower, upper, _CHANGE_WITHIN_REACH * self.eps)
+            return ~is_steady & (rates.sum() * tau > 1) & (tau < jnp.inf)
+
+        return lax.while_loop(is_too_long, lambda tau: tau / 2, tau)
 
     def _holds(self, sensitivity: Sensitivity, change: Counts, slack: Scalar) -> Bool[Array, ""]:
         eps = slack * self.eps
@@ -234,6 +252,26 @@ def _cost_beside_exact(network: Network) -> float:
     work = sum(isinstance(node, Call) for node in nodes(*(e for e in laws if isinstance(e, Expr))))
     plain, evaluations = 6 + len(network.channels), 8 + int(dependence(network).colours.max())
     return (_leap_cost(network) * plain + evaluations * work) / (plain + 3 * work)
+
+
+def _mean_rates(now: Now, leaped: Mask, tau: Scalar, midway: Counts) -> Rates:
+    """The rates on average over a leap whose first half has changed the counts by `midway`.
+
+    The trapezoidal step takes the rates at `midway`. Its drift is then of second order, and that
+    error adds up over many periods or e-folds. So the drift's part is replaced by the classical
+    Runge-Kutta rule. The noise's part enters the last two stages in the way that gives a linear
+    mode its variance to fourth order too.
+    """
+
+    def after(share: float, rates: Rates) -> Rates:
+        change = now.change(jnp.where(leaped, rates, 0) * (share * tau))
+        return now.propensities(jnp.maximum(now.x + change, 0), share * tau)
+
+    second = after(0.5, now.rates)
+    of_noise = now.propensities(now.x + midway, tau / 2) - second
+    third = after(0.5, second + 2 * of_noise)
+    fourth = after(1.0, third - of_noise)
+    return (now.rates + 2 * (second + third) + fourth) * (1 / 6) + of_noise
 
 
 def _first_critical_firing(

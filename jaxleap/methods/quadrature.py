@@ -1,4 +1,7 @@
-"""Integrating rates that vary in time over a leap, by Gauss's two-point rule."""
+"""Integrating rates that vary in time over a leap.
+
+Implicit leaps use Gauss's two-point rule. Explicit ones use Simpson's, whose error is similar.
+"""
 
 from collections.abc import Callable
 

@@ -127,10 +127,8 @@ def _unresolved(now: Now, inside: Times, limits: RateBounds) -> Scalar:
     length, spread = inside[1] - inside[0], limits.upper - limits.lower
     laws = partial(now._kinetics.laws_of, now._kinetics.network.timed, now.x)
     error, seen = error_and_range(replace(now, t=inside[0]), laws, length)
-    rounding = (
-        16 * float(np.finfo(length.dtype).eps) * (limits.upper * length + spread * abs(now.t))
-    )
     firings = limits.upper * length
+    rounding = 16 * float(np.finfo(length.dtype).eps) * (firings + spread * abs(now.t))
     allowed = jnp.minimum(_INTEGRAL_SHARE * firings, _INTEGRAL_SDS * jnp.sqrt(firings))
     of_error = jnp.where(spread > 0, error * length / (allowed + rounding + _UNNOTICED_FIRINGS), 0)
     # Bounds are seldom tight, so only a range far wider than was seen suggests a hidden pulse.

@@ -1,7 +1,7 @@
 """Exact means and SDs, by time and species, with no simulation."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from benchmarks.peers.network import plain_network
 
@@ -41,3 +41,20 @@ def master_equation(model, ts, most):
         generator[counts, counts] -= rates
     (start,) = network.initial.values()
     return np.array([linalg.expm(generator * t)[:, start] for t in ts])
+
+
+def law_of_one_count(rates, start, end, steps=2000):
+    """The probabilities at the time `end`, where `rates[jump][count]` is the rate of each jump. A
+    jump past the last count ends there. Implicit Euler steps suffice once only slow modes are left.
+    """
+    counts = np.arange(len(next(iter(rates.values()))))
+    generator = sum(
+        sparse.csc_array((rate, (np.clip(counts + jump, 0, counts[-1]), counts)), (len(counts),) * 2)
+        - sparse.diags_array(rate)
+        for jump, rate in rates.items()
+    )
+    solve = sparse.linalg.factorized((sparse.eye_array(len(counts)) - end / steps * generator).tocsc())
+    chances = (counts == start).astype(float)
+    for _ in range(steps):
+        chances = solve(chances)
+    return chances

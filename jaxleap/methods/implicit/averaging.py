@@ -17,6 +17,7 @@ from jaxleap.methods.implicit.fluctuations import Fluctuations, reach
 from jaxleap.methods.implicit.linearisation import rates_at, structure_of
 from jaxleap.methods.implicit.response import Matrix, diagonal_of, product
 from jaxleap.methods.implicit.system import System
+from jaxleap.methods.sharp_laws import signs_by_colour
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.sparse import added_at
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
@@ -100,8 +101,7 @@ def _bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     jump_size = table.by_species(noise.jump_size(rows_of(x, table.active)))
     bends = local.curvature / rows_of(local.variance + 1e-30, table.species)
     # Any two species that one law reads move up and down in all four ways, equally often.
-    patterns = np.arange(2 << int(table.colours.max()).bit_length())
-    is_up = np.bitwise_count((2 * table.colours[:, None] + 1) & patterns) % 2 == 0
+    is_up = signs_by_colour(table.colours, np.arange(1 << int(table.colours.max()).bit_length()))
 
     def on_parabola(move: Counts) -> Rates:
         move = rows_of(move, table.species)

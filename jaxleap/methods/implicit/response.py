@@ -32,6 +32,12 @@ class Response(NamedTuple):
     on_average: Matrix  # phi_2(Z)
     at_once: Matrix  # The part of `at_end` that fast modes reach as soon as the push begins.
 
+    def closely_on_average(self, push: Vector) -> Vector:
+        """`on_average @ push`, with the term Z^2 (1 - 2 Z / 3) / (72 Q^3) that it lacks. Without
+        that, steps would damp a slow oscillation a little, which adds up over many periods."""
+        lacking = times(self.at_once, times(self.at_once, push)) / 2
+        return times(self.on_average, push) + times(self.at_end + 3 * self.at_once, lacking)
+
     @property
     def to_rise(self) -> Matrix:
         """`on_average` for a push whose rate rises steadily through 0: phi_3(Z) - phi_2(Z) / 2."""

@@ -198,14 +198,14 @@ def _plan(now: Now, system: System, state: ImplicitState) -> _Plan:
     over_lead = lead.mean_rates - system.rate_change(lead.mean_x - system.x)
     rates = jnp.where(state.has_lead & system.driven, over_lead, system.rates * averaging.factor)
     pushed = jnp.where(system.critical, booked, tau * rates)
-    mean = system.mean_change(pushed)
+    table, of_time = structure_of(system.network), 0.0
     if system.network.timed:
-        table, leaped = structure_of(system.network), system.is_open & ~system.critical
+        leaped = system.is_open & ~system.critical
         laws = partial(now._kinetics.ungated, system.at)
         bend, rise = (jnp.where(leaped, tau * r, 0) for r in course_in_time(now, laws, tau))
         pushed += bend
-        mean = system.mean_change(pushed)
-        mean += table.by_species(times(system.response.to_rise, table.net @ rise))
+        of_time = times(system.response.to_rise, table.net @ rise)
+    mean = table.by_species(system.response.closely_on_average(table.net @ pushed) + of_time)
     firings = pushed + tau * system.rate_change(mean)
     end = jnp.where(system.whole, 0, stoichiometry(system.network).net @ firings)
     expected = jnp.where(system.critical, 0, jnp.maximum(firings, 0))
@@ -266,6 +266,7 @@ def _judge(
         bias = bias_of(leap, plan.averaging, noise)
         of_split = jnp.maximum(of_split, errors.of_averaging(leap, noise, bias, flux))
         of_reach = jnp.maximum(of_reach, validity.of_barriers(leap, noise))
+        of_reach = jnp.maximum(of_reach, validity.of_peaks(leap, noise))
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.

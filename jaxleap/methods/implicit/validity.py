@@ -18,7 +18,7 @@ from jaxleap.methods.implicit.errors import PlannedLeap
 from jaxleap.methods.implicit.fluctuations import Fluctuations, rarity_of_reach, reach
 from jaxleap.methods.implicit.linearisation import rates_at, structure_of
 from jaxleap.methods.implicit.response import Matrix, diagonal_of, times
-from jaxleap.model.dynamics import triggers
+from jaxleap.methods.sharp_laws import hide_a_peak
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.numerics.arrays import rows_of
@@ -28,6 +28,7 @@ PerWalk = Float[Array, " walks"]
 _WALK = np.array([0.25, 0.5, 0.75, 1])  # Where a walk looks, as shares of its length.
 _WALK_PER_REACH = 1.4  # A weakening drift lets the noise go further than a linear one would.
 _MOST_DRIFT_LOST = 0.75
+_PEAK_RARITY, _PAST_A_PEAK = 10, 3.0  # How far to look for one, and the error if there is one.
 _SLOW_MARGIN = 4  # Standard deviations of one step, between a threshold and the counts.
 
 
@@ -100,13 +101,23 @@ def _ends_of_walks(
     return jnp.clip(ends, lowest[:, None], furthest[:, None])
 
 
+def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
+    """No rate law may have a narrow peak on the way, between the states at which it is read."""
+    system, table = leap.system, structure_of(leap.system.network)
+    jump_size = noise.jump_size(rows_of(system.at, table.active))
+    spread = table.by_species(reach(noise.variance, jump_size, _PEAK_RARITY))
+    lower = jnp.maximum(system.at + jnp.minimum(leap.change, 0) - spread, 0)
+    upper = system.at + jnp.maximum(leap.change, 0) + spread
+    return jnp.where(hide_a_peak(leap.now, lower, upper), _PAST_A_PEAK, 0 * system.tau)
+
+
 def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     """No condition may flip within the step, where no check afterwards could see it."""
     now, system, error = leap.now, leap.system, jnp.zeros_like(leap.system.tau)
     table, net = structure_of(system.network), stoichiometry(system.network).net
     jump_sizes = noise.jump_size(rows_of(system.at, table.active))
     rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
-    for gap, slope, _ in triggers.margins(now._kinetics, now.x, now.t):
+    for gap, slope, _ in now._margins:
         slope = jnp.where(system.whole, 0, slope)
         weights = rows_of(slope, table.active)
         # What no reaction reads still inherits the noise of the counts that its reactions read.

@@ -240,10 +240,10 @@ def _sharp(roots: Sequence[Expr]) -> Iterator[Expr]:
 
 
 def is_sharp(node: Call) -> bool:
-    return node.op in _JUMPS or node.op in _SHARP_AT_ONE or _is_difference(node)
+    return node.op in _JUMPS or node.op in _SHARP_AT_ONE or is_difference(node)
 
 
-def _is_difference(node: Call) -> bool:
+def is_difference(node: Call) -> bool:
     return node.op == "add" and any(map(_is_negated, node.args))
 
 

@@ -1,0 +1,113 @@
+"""Rate laws whose slope at one state says little of the states nearby.
+
+A law such as `max(X - 130, 0)`, or a steep Hill function, can look flat and yet fire during a brief
+excursion that neither end of a leap shows. So such laws are looked at over the whole box of counts
+that a leap may visit.
+"""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxleap.methods.now import Now
+from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, colour_species
+from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.expressions.interval import UNBOUNDED, bounds
+from jaxleap.model.expressions.operations import MARKERS
+from jaxleap.model.expressions.tree import Call, Expr, is_difference, nodes, symbols
+from jaxleap.model.network import Network
+from jaxleap.numerics.arrays import rows_of
+
+Laws = Float[Array, " laws"]
+
+_ARITHMETIC = ("add", "mul", "neg", "div", *MARKERS)
+# With no difference inside them, these can only make a peak that is broad beside the count.
+_MONOTONE = (*_ARITHMETIC, "pow", "exp", "log", "ln", "log2", "log10", "sqrt", "max", "limit")
+_LOOSENESS = 8  # Interval bounds are seldom tight. Only one so far above what was seen is a peak.
+
+
+class SharpLaws:
+    """The reactions whose laws are more than arithmetic on the counts, and those of them that may
+    rise and fall again within a leap."""
+
+    def __init__(self, network: Network) -> None:
+        laws = {k: network.channels[k].propensity for k in network.general}
+        reads = {k: network.species_in(law) for k, law in laws.items()}
+        self.reactions = tuple(k for k in laws if reads[k] and _is_sharp(network, laws[k]))
+        self.peaked = {
+            i: law
+            for i, k in enumerate(self.reactions)
+            if isinstance(law := laws[k], Expr) and _may_peak(network, law)
+        }
+        colours = colour_species([reads[k] for k in self.reactions], len(network.species))
+        # Two colours differ in some bit, so their species go up and down in all four ways.
+        bits = [0, *(1 << np.arange(int(colours.max()).bit_length()))]
+        self.is_up = signs_by_colour(colours, np.array(bits))
+
+
+sharp_laws = lru_cache(maxsize=32)(SharpLaws)
+
+
+def signs_by_colour(
+    colours: Int[np.ndarray, " species"], columns: Int[np.ndarray, " m"]
+) -> Bool[np.ndarray, "species 2*m"]:
+    """These columns of a Hadamard matrix, with a row for each colour, and then their opposites."""
+    is_even = np.bitwise_count(np.maximum(colours, 0)[:, None] & columns) % 2 == 0
+    return np.hstack([is_even, ~is_even])
+
+
+def _calls_on_counts(network: Network, law: Expr) -> list[Call]:
+    return [node for node in nodes(law) if isinstance(node, Call) and network.species_in(node)]
+
+
+def _is_sharp(network: Network, law: object) -> bool:
+    if not isinstance(law, Expr):
+        return True
+    return any(call.op not in _ARITHMETIC for call in _calls_on_counts(network, law))
+
+
+def _may_peak(network: Network, law: Expr) -> bool:
+    calls = _calls_on_counts(network, law)
+    if any(call.op in UNBOUNDED for call in calls):
+        return False
+    return any(is_difference(call) or call.op not in _MONOTONE for call in calls)
+
+
+def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -> Bool[Array, ""]:
+    """Whether no sharp law changes by more than this share anywhere in the box."""
+    laws = sharp_laws(now._kinetics.network)
+    here = rows_of(now.rates, np.array(laws.reactions))[:, None]
+    corners = _at_corners(now, lower, upper)
+    # A law may be invalid at a corner that is never reached.
+    jumps = abs(corners - here) > share * here + NEGLIGIBLE_FIRINGS / now.span
+    has_reactants = now._kinetics.have_reactants(laws.reactions, now.x)
+    return ~(jumps.any(axis=1) & has_reactants).any() & ~hide_a_peak(now, lower, upper)
+
+
+def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
+    """Whether a law may be far higher inside the box than at its corners and at the present."""
+    kinetics, network = now._kinetics, now._kinetics.network
+    laws = sharp_laws(network)
+    if not laws.peaked:
+        return jnp.asarray(False)
+    expressions, places = list(laws.peaked.values()), np.array(list(laws.peaked))
+    read = [network.species_index[n] for n in symbols(*expressions) if n in network.species_index]
+
+    def inside(counts: list[Scalar]) -> Laws:
+        x = dict(zip(read, counts, strict=True))
+        return jnp.stack([network.value_of(e, x, kinetics.values, now.t, jnp) for e in expressions])
+
+    _, highest = bounds(inside, [lower[i] for i in read], [upper[i] for i in read])
+    here = kinetics.laws_of(laws.reactions, now.x, now.t)
+    seen = rows_of(jnp.maximum(_at_corners(now, lower, upper).max(axis=1), here), places)
+    is_peak = highest > _LOOSENESS * jnp.maximum(seen, 0) + NEGLIGIBLE_FIRINGS / now.span
+    return (is_peak & (highest < jnp.inf)).any()
+
+
+def _at_corners(now: Now, lower: Counts, upper: Counts) -> Float[Array, "laws corners"]:
+    laws = sharp_laws(now._kinetics.network)
+    corners = jnp.where(laws.is_up, upper[:, None], lower[:, None])
+    return jax.vmap(lambda x: now._kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(corners)
