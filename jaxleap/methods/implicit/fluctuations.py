@@ -70,35 +70,41 @@ def rarity_of_reach(tries: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 class _Sweep(NamedTuple):
-    shift: Scalar
-    noise: Matrix  # What the earlier shifts have not accounted for.
+    shift: Scalar  # The last one that was taken.
+    noise: Matrix  # What the covariance has yet to account for.
     found: Fluctuations
 
 
 def fluctuations_of(system: System, firings: Rates, eps: Scalar | float) -> Fluctuations:
     """`firings` are those expected of the leaped reactions."""
-    table, z = structure_of(system.network), system.jacobian
+    z = system.jacobian
     identity = np.eye(len(z), dtype=z.dtype)
-    slowest = jnp.asarray(_SLOWEST_SHIFT_PER_EPS * eps, z.dtype)
     fastest = 2 * abs(diagonal_of(z)).max()
 
-    def sweep(old: _Sweep, number: Array) -> tuple[_Sweep, Array]:
-        shift, found = old.shift, old.found
-        resolvent = inverse(shift * identity - z)
+    def with_band(old: _Sweep, resolvent: Matrix) -> _Sweep:
         half = product(resolvent, old.noise)
-        band = 2 * shift * product(resolvent, half.T)
-        is_wanted = (number == 0) | (shift < _SHIFT_RATIO * fastest)
-        is_further = is_wanted & (diagonal_of(resolvent) > diagonal_of(found.moving))
-        is_further |= number == 0
-        found = Fluctuations(
-            covariance=found.covariance + jnp.where(is_wanted, band, 0),
-            slow=jnp.where(number == 0, shift * resolvent, found.slow),
+        band = 2 * old.shift * product(resolvent, half.T)
+        found = old.found._replace(covariance=old.found.covariance + band)
+        return _Sweep(old.shift, old.noise + 2 * old.shift * (band - half - half.T), found)
+
+    def next_band(old: _Sweep, _: Array) -> tuple[_Sweep, Array]:
+        shift, found = old.shift * _SHIFT_RATIO, old.found
+        resolvent = inverse(shift * identity - z)
+        is_further = diagonal_of(resolvent) > diagonal_of(found.moving)
+        found = found._replace(
             moved_by=jnp.where(is_further, resolvent, found.moved_by),
             moving=jnp.where(is_further[:, None], resolvent, found.moving),
         )
-        left = old.noise + 2 * shift * (band - half - half.T)
-        return _Sweep(shift * _SHIFT_RATIO, left, found), shift < fastest
+        return with_band(_Sweep(shift, old.noise, found), resolvent), shift < fastest
 
-    noise, zeros = (table.noise @ firings).reshape(z.shape), jnp.zeros_like(z)
-    first = _Sweep(slowest, noise, Fluctuations(zeros, zeros, zeros, zeros))
-    return repeat_while(sweep, first, fastest >= 0, lax.iota(np.int32, _MAX_SHIFTS)).found
+    shift = jnp.asarray(_SLOWEST_SHIFT_PER_EPS * eps, z.dtype)
+    resolvent = inverse(shift * identity - z)
+    # Three implicit Euler steps, each as long as one over the shift, under a steady push.
+    once = shift * resolvent
+    twice = product(once, once)
+    thrice = product(twice, once)
+    built_up = (once + twice + thrice) / shift
+    noise = (structure_of(system.network).noise @ firings).reshape(z.shape)
+    first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up)
+    swept = with_band(_Sweep(shift, noise, first), resolvent)
+    return repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
