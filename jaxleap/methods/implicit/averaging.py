@@ -1,8 +1,8 @@
 """Averaging rate laws over the fluctuations that a long step leaves out.
 
 A law's mean is not its value at the mean counts if it curves in a fast species, or multiplies two.
-The laws are averaged over the variance that `linearise` took, which is usually a Poisson count's.
-Whatever suggests another counts as a possible bias, which shortens the step.
+The laws are averaged over the part of the counts' covariance that the step damps. What that leaves
+out counts as a possible bias, which shortens the step.
 """
 
 from typing import NamedTuple
@@ -15,82 +15,56 @@ from jax import lax
 from jaxleap.methods.implicit.errors import PlannedLeap
 from jaxleap.methods.implicit.fluctuations import Fluctuations, reach
 from jaxleap.methods.implicit.linearisation import rates_at, structure_of
-from jaxleap.methods.implicit.response import Matrix, diagonal_of, product
+from jaxleap.methods.implicit.response import diagonal_of, product
 from jaxleap.methods.implicit.system import System
 from jaxleap.methods.sharp_laws import signs_by_colour
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
-from jaxleap.model.dynamics.sparse import added_at
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.numerics.arrays import rows_of
 
 _MAX_CORRECTION = 0.3  # Of a rate.
 _FEWEST = 3.0  # Molecules. With fewer, no quadrature here reaches the tail that matters.
+_COVARIANCE_ERROR = 0.04  # As a share.
 _TAIL_RARITIES = 3, 6, 10, 15, 22  # For a large count, from 2.4 to 6.6 SDs.
 
 
 class Averaging(NamedTuple):
     factor: Rates  # What to multiply each rate by.
-    omitted: Rates  # What that would have added, had it no limit.
-    variance: Counts  # Of each count at rest, if all the others stood still.
-    # The shares of `Linearisation.variance` that the laws wouldn't feel in a lone Poisson count,
-    # that they were averaged over, and by which the count's own variance differs.
-    lost: Counts
-    varied: Counts
-    excess: Counts
+    bias: Rates  # How far off the product may be, apart from the far tails.
+
+    @classmethod
+    def of(cls, system: System, noise: Fluctuations) -> "Averaging":
+        table, local = structure_of(system.network), system.local
+        if table.is_linear:
+            return cls(jnp.ones_like(local.rates), jnp.zeros_like(local.rates))
+        # The laws feel the rest of the covariance through the counts at the steps' ends. This
+        # filter matches the step's linear theory to within a few per cent of the variance.
+        damping = np.eye(len(table.active), dtype=system.x.dtype) - system.response.over_q
+        damped = product(damping, product(damping, noise.covariance).T)
+        variance = rows_of(jnp.maximum(diagonal_of(damped), 0), table.place)
+        first, second = table.place[table.couples.T]
+        covariance = rows_of(damped.ravel(), first * len(damped) + second)
+        x, assumed = (rows_of(a, table.species) + 1e-9 for a in (system.at, local.variance))
+
+        share = variance / assumed
+        wanted = table.by_reaction @ (share * local.curvature)
+        wanted += table.by_couple @ (covariance * local.mixed)
+        limit = _MAX_CORRECTION * local.rates
+        made = jnp.clip(wanted, -limit, limit)
+
+        unsure = abs(local.curvature_error) + jnp.clip(_FEWEST - x, 0, 1) * abs(local.curvature)
+        # The curvature assumes a Poisson count's skew. This is a negative binomial count's.
+        fano = rows_of(noise.variance, table.place) / x
+        skew = 2 * jnp.minimum(abs(fano - 1), jnp.sqrt(variance) + 1) * variance
+        bias = table.by_reaction @ (share * unsure + skew * abs(local.cubic))
+        # Two scarce species may depend on each other in ways that their covariance doesn't show.
+        spreads = rows_of(jnp.minimum(x, variance / x), table.couples).prod(axis=1)
+        bias += table.by_couple @ (spreads * abs(local.mixed))
+        bias += abs(wanted - made) + _COVARIANCE_ERROR * abs(made)
+        return cls(1 + jnp.where(limit > 0, made / local.rates, 0), bias)
 
 
-def average(system: System) -> Averaging:
-    table, local = structure_of(system.network), system.local
-    x, z, variance = local.variance + 1e-9, system.z, _own_variance(system)
-    # Fitted to the step's linear theory.
-    lost = jnp.where(system.whole, 0, z * z / (z * z + 0.5 * z + 3))
-    excess = jnp.where(z > 0, lost * (variance - x) / x, 0)
-    varied = jnp.maximum(lost * _fast_share(system) + excess, 0)
-    wanted = table.by_reaction @ (rows_of(varied, table.species) * local.curvature)
-    limit = _MAX_CORRECTION * local.rates
-    made = jnp.clip(wanted, -limit, limit)
-    factor = 1 + jnp.where(limit > 0, made / local.rates, 0)
-    return Averaging(factor, wanted - made, variance, lost, varied, excess)
-
-
-def bias_of(leap: PlannedLeap, averaging: Averaging, noise: Fluctuations) -> Rates:
-    """How far off each averaged rate may be."""
-    system, table = leap.system, structure_of(leap.system.network)
-    local, x = system.local, system.local.variance + 1e-9
-    damping = np.eye(len(table.active), dtype=x.dtype) - system.response.at_end
-    unfelt = product(damping, product(damping, noise.covariance).T)
-    more = jnp.maximum(table.by_species(diagonal_of(unfelt)) / x - averaging.varied, 0)
-    unsure = abs(averaging.excess) / 2 + more + averaging.lost * jnp.clip(_FEWEST - x, 0, 1)
-    lost, unsure, shared = (
-        rows_of(by_species, table.species)
-        for by_species in (averaging.lost, unsure, (averaging.varied + more) * jnp.minimum(x, 1))
-    )
-    of_variance = table.by_reaction @ (unsure * abs(local.curvature))
-    of_shape = table.by_reaction @ (lost * abs(local.curvature_error))
-    # Two species that share molecules covary by at most the lesser variance.
-    shares = shared * abs(local.slopes)
-    of_products = table.by_reaction @ shares - table.by_reaction.largest_product(shares)
-    return (
-        abs(averaging.omitted)
-        + of_variance
-        + jnp.maximum(of_shape, _bias_from_tails(leap, noise))
-        + jnp.maximum(of_products, _bias_from_covariance(system, unfelt))
-    )
-
-
-def _bias_from_covariance(system: System, unfelt: Matrix) -> Rates:
-    """As if each law were a product of one factor for each species, as mass action is."""
-    table, local = structure_of(system.network), system.local
-    if not len(table.couples):
-        return jnp.zeros_like(local.rates)
-    first, second = table.couples.T
-    covariances = rows_of(unfelt.ravel(), table.place[first] * len(unfelt) + table.place[second])
-    terms = abs(covariances * rows_of(local.slopes, first) * rows_of(local.slopes, second))
-    sums = added_at(table.reaction[first].tolist(), terms, len(local.rates))
-    return jnp.where(local.rates > 0, sums / local.rates, 0)
-
-
-def _bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
+def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     """What a kink or a steep rise adds to a law in the tails of the counts' fluctuations, beyond
     the parabola that was averaged. Mass action has neither."""
     system, table = leap.system, structure_of(leap.system.network)
@@ -122,15 +96,8 @@ def _bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     return jnp.where(np.isin(np.arange(len(bias)), network.general) & system.is_open, bias, 0)
 
 
-def _fast_share(system: System) -> Counts:
-    """Of a species' variance. The rest is that of a slow pool, which the steps follow."""
-    z = system.z
-    if_alone = z * (z + 3) / (z * (z + 4) + 6)
-    return jnp.where(z > 0.1, jnp.clip((1 - system.lasting) / if_alone, 0, 1), 1)
-
-
-def _own_variance(system: System) -> Counts:
-    """It differs from a Poisson count's with bursts, and with rates that aren't linear."""
+def own_variance(system: System) -> Counts:
+    """Of each count at rest, if all the others stood still."""
     table = stoichiometry(system.network)
     noise = system.tau * (table.squared @ system.rates - table.net @ system.rates)
     return jnp.where(system.z > 0, noise / (2 * system.z), jnp.inf)

@@ -20,13 +20,13 @@ from jaxtyping import Array, Float
 from jaxleap.methods.implicit.linearisation import structure_of
 from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
 from jaxleap.methods.implicit.system import System
-from jaxleap.model.dynamics.kinetics import Rates, Scalar
+from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.numerics.arrays import repeat_while
 from jaxleap.numerics.functions import log
 
 _SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
-_SHIFT_RATIO = 8.0  # A mode midway between two shifts then lacks 4% of its variance.
-_MAX_SHIFTS = 16
+_SHIFT_RATIO = 4.0  # One mode then lacks at most 0.4% of its variance, and a cascade of two 4%.
+_MAX_SHIFTS = 24
 _CHANCE_BEYOND_REACH = 1e-5  # In the rest of the run.
 
 
@@ -75,9 +75,9 @@ class _Sweep(NamedTuple):
     found: Fluctuations
 
 
-def fluctuations_of(system: System, firings: Rates, eps: Scalar | float) -> Fluctuations:
-    """`firings` are those expected of the leaped reactions."""
+def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
     z = system.jacobian
+    firings = system.with_feedback(jnp.where(system.critical, 0, system.tau * system.rates))
     identity = np.eye(len(z), dtype=z.dtype)
     fastest = 2 * abs(diagonal_of(z)).max()
 
@@ -104,7 +104,7 @@ def fluctuations_of(system: System, firings: Rates, eps: Scalar | float) -> Fluc
     twice = product(once, once)
     thrice = product(twice, once)
     built_up = (once + twice + thrice) / shift
-    noise = (structure_of(system.network).noise @ firings).reshape(z.shape)
+    noise = (structure_of(system.network).noise @ jnp.maximum(firings, 0)).reshape(z.shape)
     first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up)
     swept = with_band(_Sweep(shift, noise, first), resolvent)
     return repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import colour_species
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
-from jaxleap.model.dynamics.sparse import Sparse
+from jaxleap.model.dynamics.sparse import Sparse, placed
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
 from jaxleap.numerics.arrays import rows_of
@@ -40,7 +40,8 @@ def count_active(network: Network) -> int:
 
 class Structure:
     """A network's feedback. A species is active if reactions change it and also depend on it, and
-    a pair is a reaction with an active species that it depends on."""
+    a pair is a reaction with an active species that it depends on. A couple is two pairs of one
+    reaction, and its mix is the two colours of their species."""
 
     def __init__(self, network: Network) -> None:
         table, species, reads = stoichiometry(network), len(network.species), feedback_of(network)
@@ -69,12 +70,14 @@ class Structure:
         )
         self.by_active = Sparse((n, len(pairs)), place, each, np.ones(len(pairs)))
         self.place = place
-        # The places, among the pairs, of every two species that one reaction reads.
         ends = np.cumsum([len(read) for read in reads])
         spans = (range(end - len(read), end) for end, read in zip(ends, reads, strict=True))
         self.couples = np.array(
             [couple for span in spans for couple in combinations(span, 2)], np.int32
         ).reshape(-1, 2)
+        self.by_couple = placed(self.reaction[self.couples[:, 0]], len(reads))
+        mixes = np.sort(self.colours[self.species[self.couples]], axis=1)
+        self.mixes, self.mix = np.unique(mixes, axis=0, return_inverse=True)
         orders = (sum(n for _, n in channel.reactants) for channel in network.channels)
         self.is_linear = not any(reads[k] for k in network.general) and max(orders) <= 1
         own = (amounts[self.reaction] * (rows[self.reaction] == place[:, None])).sum(axis=1)
@@ -124,6 +127,8 @@ class Linearisation(NamedTuple):
     variance: Counts  # What each count is taken to have, if it is fast.
     curvature: PerPair  # How that would move a rate's mean.
     curvature_error: PerPair  # The same from points nearer the mean, less `curvature`.
+    cubic: PerPair  # A sixth of the third derivative.
+    mixed: Float[Array, " couples"]  # The second derivative in two species.
     is_valid: Bool[Array, ""]
 
 
@@ -141,6 +146,8 @@ def linearise(now: Now, x: Counts, variance: Counts, after: Scalar) -> Linearisa
     moves = [nudge, *(move for points in pairs_of_points for move in points)]
     coloured = table.colours[:, None] == np.arange(table.colours.max() + 1)
     columns = [jnp.where(coloured, move[:, None], 0) for move in moves]
+    is_mixed = (table.colours[:, None, None] == table.mixes).any(axis=2)
+    columns += [jnp.where(is_mixed, move[:, None], 0) for move in pairs_of_points[1]]
     columns.append(jnp.zeros_like(x)[:, None])
     probes = rates_at(now, x[:, None] + jnp.concatenate(columns, axis=1), after)
 
@@ -159,7 +166,31 @@ def linearise(now: Now, x: Counts, variance: Counts, after: Scalar) -> Linearisa
 
     is_valid = (is_defined | ~has_reactants(now, x)).all() & (rates.sum() < jnp.inf)
     wide, narrow = curvature_over(1), curvature_over(3)
-    return Linearisation(rates, slope_over(0), variance, wide, narrow - wide, is_valid)
+    up, down = ((slope_over(i) - slope_over(0)) / rows_of(moves[i], table.species) for i in (1, 2))
+    cubic = (up - down) / rows_of(moves[1] - moves[2], table.species)
+
+    def mixed_over(side: int) -> tuple[Array, Array]:
+        """What moving both species of each couple adds to moving each, and the moves' product."""
+        reaction = table.reaction[table.couples[:, 0]]
+        move = rows_of(moves[3 + side], table.species)
+        column = len(moves) * coloured.shape[1] + side * len(table.mixes) + table.mix.ravel()
+        both = jnp.maximum(rows_of(probes.ravel(), reaction * probes.shape[1] + column), 0)
+        alone = rows_of(slope_over(3 + side) * move, table.couples).sum(axis=1)
+        return both - alone - rows_of(rates, reaction), rows_of(move, table.couples).prod(axis=1)
+
+    (above, area_above), (below, area_below) = mixed_over(0), mixed_over(1)
+    mixed = (above + below) / (area_above + area_below)
+    cubic, mixed = (jnp.where(jnp.isfinite(found), found, 0) for found in (cubic, mixed))
+    return Linearisation(
+        rates=rates,
+        slopes=slope_over(0),
+        variance=variance,
+        curvature=wide,
+        curvature_error=narrow - wide,
+        cubic=cubic,
+        mixed=mixed,
+        is_valid=is_valid,
+    )
 
 
 def _poisson_points(x: Counts, spread: int) -> tuple[Counts, Counts]:

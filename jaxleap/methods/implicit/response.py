@@ -39,9 +39,13 @@ class Response(NamedTuple):
         return times(self.on_average, push) + times(self.at_end + 3 * self.at_once, lacking)
 
     @property
+    def over_q(self) -> Matrix:
+        return self.at_end - self.at_once
+
+    @property
     def to_rise(self) -> Matrix:
         """`on_average` for a push whose rate rises steadily through 0: phi_3(Z) - phi_2(Z) / 2."""
-        return (self.at_once - self.at_end) * (1 / 12)
+        return self.over_q * (-1 / 12)
 
 
 def respond(z: Matrix) -> Response:

@@ -19,10 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors, validity
-from jaxleap.methods.implicit.averaging import Averaging, average, bias_of
+from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
-from jaxleap.methods.implicit.fluctuations import fluctuations_of
+from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of
 from jaxleap.methods.implicit.fractions import Fractional, towards_whole
 from jaxleap.methods.implicit.linearisation import SCARCE, linearise, rates_at, structure_of
 from jaxleap.methods.implicit.response import times, undamped_phase
@@ -95,6 +95,7 @@ class _Uniforms(NamedTuple):
 
 
 class _Plan(NamedTuple):
+    noise: Fluctuations
     averaging: Averaging
     share: Scalar  # Of the lead, that the step covers.
     booked: Rates  # The critical firings in that share.
@@ -125,7 +126,7 @@ class _Judgement(NamedTuple):
 def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | float) -> Attempt:
     start, u = _current_counts(now, state), _Uniforms.drawn(now, state)
     system, state = _split(now, state._replace(counts=start), u.rounding)
-    plan = _plan(now, system, state)
+    plan = _plan(now, system, state, eps)
     draw = _draw(now, system, plan, paths, u)
     judgement = _judge(now, system, plan, draw, state, eps, u.perturbation)
     is_possible = system.local.is_valid & (paths.free_slots() >= SLOTS_PER_LEAP).all()
@@ -151,7 +152,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     after = select(gains_lead, after._replace(lead=lead, has_lead=gains_lead), after)
     led = jnp.where(gains_lead, lead.duration, jnp.inf)
     after = _learnt(now, after, judgement, accept, leaps & ~accept, led)
-    after = after._replace(variance=plan.averaging.variance)
+    after = after._replace(variance=own_variance(system))
     step = _as_step(now, start, after, jnp.where(accept, jnp.minimum(system.tau, now.horizon), 0))
     step = step._replace(accepted=accept, rejected=~accept & ~gains_lead, fired=fired.astype("i4"))
     rates = jnp.maximum(plan.firings / system.tau, jnp.where(system.critical, system.rates, 0))
@@ -190,9 +191,10 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
     return system, state._replace(control=control, counts=counts, split=split)
 
 
-def _plan(now: Now, system: System, state: ImplicitState) -> _Plan:
+def _plan(now: Now, system: System, state: ImplicitState, eps: Scalar | float) -> _Plan:
     """Step 2. Within a lead, what the critical reactions did is known, and drives the rest."""
-    tau, lead, averaging = system.tau, state.lead, average(system)
+    tau, lead, noise = system.tau, state.lead, fluctuations_of(system, eps)
+    averaging = Averaging.of(system, noise)
     share = jnp.where(state.has_lead & (tau < lead.duration), tau / lead.duration, 1)
     booked = jnp.where(state.has_lead, share * lead.firings, 0)
     over_lead = lead.mean_rates - system.rate_change(lead.mean_x - system.x)
@@ -209,7 +211,7 @@ def _plan(now: Now, system: System, state: ImplicitState) -> _Plan:
     firings = pushed + tau * system.rate_change(mean)
     end = jnp.where(system.whole, 0, stoichiometry(system.network).net @ firings)
     expected = jnp.where(system.critical, 0, jnp.maximum(firings, 0))
-    return _Plan(averaging, share, booked, firings, expected, mean, end)
+    return _Plan(noise, averaging, share, booked, firings, expected, mean, end)
 
 
 def _draw(now: Now, system: System, plan: _Plan, paths: StoredPaths, u: _Uniforms) -> _Draw:
@@ -259,14 +261,15 @@ def _judge(
     phase, probe = undamped_phase(system.response, state.probe + perturbation, scale)
     changes, tau = errors.of_change(leap), system.tau
     of_path = jnp.maximum(changes.max(), errors.of_linearising(leap, draw.missed))
-    noise = fluctuations_of(system, plan.expected, eps)
-    of_split, of_reach = errors.of_noise(leap), validity.of_thresholds(leap, noise)
+    of_split, noise = errors.of_noise(leap), plan.noise
+    of_reach, of_damped = validity.of_thresholds(leap, noise)
     if not structure_of(system.network).is_linear:
+        of_barriers = validity.of_barriers(leap, noise)
+        of_reach = jnp.stack([of_reach, of_barriers, validity.of_peaks(leap, noise)]).max()
+        bias = plan.averaging.bias + bias_from_tails(leap, noise)
         flux = jnp.maximum(plan.firings, tau * system.rates)
-        bias = bias_of(leap, plan.averaging, noise)
-        of_split = jnp.maximum(of_split, errors.of_averaging(leap, noise, bias, flux))
-        of_reach = jnp.maximum(of_reach, validity.of_barriers(leap, noise))
-        of_reach = jnp.maximum(of_reach, validity.of_peaks(leap, noise))
+        risk = jnp.maximum(of_barriers, of_damped)
+        of_split = jnp.maximum(of_split, errors.of_averaging(leap, noise, bias, flux, risk))
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.

@@ -65,15 +65,19 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     linear = jax.vmap(lambda move: table.rate_change(system.local.slopes, move), -1, -1)(moves)
     rates = system.local.rates[:, None]
     usual_noise = (effects**2 * rates).sum(axis=0)
+    # The counts may be some way from their mean, and the drift only turns back beyond that.
+    to_mean = jnp.maximum((effects * rates).sum(axis=0) * jnp.sign(length), 0)
     variance, free, needed = twice(noise.variance), twice(free), twice(needed)
 
     def look(old: _Walked, share: Scalar) -> tuple[_Walked, None]:
         there = rates_at(leap.now, system.at[:, None] + share * moves, system.tau / 2)
         expected = rates + share * linear
         there = jnp.where(jnp.isfinite(there), there, expected)
-        lost = (effects * (there - expected)).sum(axis=0) / (share * length)
+        walked = share * abs(length)
+        beyond_mean = jnp.maximum(walked - to_mean, walked / 2)
+        lost = (effects * (there - expected)).sum(axis=0) * jnp.sign(length) / beyond_mean
         noisier = (effects**2 * jnp.maximum(there, 0)).sum(axis=0) / usual_noise
-        distance = jnp.maximum(share * abs(length) - free, 0)
+        distance = jnp.maximum(jnp.minimum(walked - free, beyond_mean), 0)
         steepness = jnp.maximum(1 - lost, 0) * distance * abs(length) / (variance * noisier)
         steepness = jnp.where(steepness >= 0, steepness, 0)
         is_reached = (old.rarity < needed) & (length != 0)
@@ -86,8 +90,8 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
 
     none = jnp.zeros_like(length)
     start = _Walked(jnp.zeros_like(system.tau), none, none, none)
-    walked = lax.scan(look, start, jnp.asarray(_WALK, x.dtype))[0]
-    return walked.lost.max() * (1 / _MOST_DRIFT_LOST)
+    end = lax.scan(look, start, jnp.asarray(_WALK, x.dtype))[0]
+    return end.lost.max() * (1 / _MOST_DRIFT_LOST)
 
 
 def _ends_of_walks(
@@ -111,12 +115,14 @@ def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     return jnp.where(hide_a_peak(leap.now, lower, upper), _PAST_A_PEAK, 0 * system.tau)
 
 
-def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
-    """No condition may flip within the step, where no check afterwards could see it."""
+def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> tuple[Scalar, Scalar]:
+    """No condition may flip within the step, where no check afterwards could see it. Also gives the
+    part of this error that is due to damped fluctuations."""
     now, system, error = leap.now, leap.system, jnp.zeros_like(leap.system.tau)
     table, net = structure_of(system.network), stoichiometry(system.network).net
     jump_sizes = noise.jump_size(rows_of(system.at, table.active))
     rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
+    of_damped = error
     for gap, slope, _ in now._margins:
         slope = jnp.where(system.whole, 0, slope)
         weights = rows_of(slope, table.active)
@@ -132,4 +138,5 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
         fast = reach(variance, (abs(damped) * jump_sizes).max(), rarity)
         distance = abs((slope * leap.change).sum()) + slow + fast
         error = jnp.where(distance > error * gap, distance / gap, error)
-    return error
+        of_damped = jnp.where(fast > of_damped * gap, fast / gap, of_damped)
+    return error, of_damped
