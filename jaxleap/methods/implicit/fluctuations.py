@@ -78,6 +78,7 @@ class _Sweep(NamedTuple):
 def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
     z = system.jacobian
     firings = system.with_feedback(jnp.where(system.critical, 0, system.tau * system.rates))
+    noise = (structure_of(system.network).noise @ jnp.maximum(firings, 0)).reshape(z.shape)
     identity = np.eye(len(z), dtype=z.dtype)
     fastest = 2 * abs(diagonal_of(z)).max()
 
@@ -90,7 +91,7 @@ def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
     def next_band(old: _Sweep, _: Array) -> tuple[_Sweep, Array]:
         shift, found = old.shift * _SHIFT_RATIO, old.found
         resolvent = inverse(shift * identity - z)
-        is_further = diagonal_of(resolvent) > diagonal_of(found.moving)
+        is_further = ((resolvent - found.moving) * noise).sum(axis=1) > 0
         found = found._replace(
             moved_by=jnp.where(is_further, resolvent, found.moved_by),
             moving=jnp.where(is_further[:, None], resolvent, found.moving),
@@ -104,7 +105,6 @@ def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
     twice = product(once, once)
     thrice = product(twice, once)
     built_up = (once + twice + thrice) / shift
-    noise = (structure_of(system.network).noise @ jnp.maximum(firings, 0)).reshape(z.shape)
     first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up)
     swept = with_band(_Sweep(shift, noise, first), resolvent)
     return repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found

@@ -43,9 +43,10 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     """From the restoring drift that is lost within the noise's reach. Where all of it is lost, a
     path can switch to another state or die out.
 
-    A walk goes up and another down from each species' mean, and the others follow as they would a
-    push on that species. It adds up how unlikely each stretch is, and ends once the whole run is
-    unlikely to hold a fluctuation so far.
+    Walks go up and down from each species' count. Each adds up how unlikely its stretches are, and
+    ends once the whole run is unlikely to hold a fluctuation so far. In one pair of walks the other
+    species follow as they covary with that one. In the other they follow as they would a push on
+    it, which moves a whole pool whose members exchange too fast to covary.
     """
     system, table = leap.system, structure_of(leap.system.network)
     x, planned, z = (rows_of(a, table.active) for a in (system.at, abs(leap.change), system.z))
@@ -53,13 +54,18 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     # A barrier may come towards the counts as fast as the plan takes them towards it.
     free = 2 * planned
     furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size(x), needed)
-    ends = _ends_of_walks(noise.moved_by, x, furthest)
+    lowest = -jnp.minimum(furthest, x)
+    groups = [
+        jnp.clip(_per_own_move(following) * own, lowest[:, None], furthest[:, None])
+        for following in (noise.covariance, noise.moved_by)
+        for own in (furthest, lowest)
+    ]
+    ends, length = jnp.hstack(groups), jnp.concatenate([diagonal_of(group) for group in groups])
 
-    def twice(by_species: Array) -> Array:
-        return jnp.concatenate([by_species, by_species], axis=-1)
+    def by_walk(by_species: Array) -> Array:
+        return jnp.concatenate([by_species] * len(groups), axis=-1)
 
-    length = jnp.concatenate([diagonal_of(half) for half in jnp.split(ends, 2, axis=1)])
-    effects = twice(table.effects_of_firings(noise.moving).T)
+    effects = by_walk(table.effects_of_firings(noise.moving).T)
     effects = jnp.where((system.is_open & ~system.critical)[:, None], system.tau * effects, 0)
     moves = jax.vmap(table.by_species, -1, -1)(ends)
     linear = jax.vmap(lambda move: table.rate_change(system.local.slopes, move), -1, -1)(moves)
@@ -67,7 +73,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     usual_noise = (effects**2 * rates).sum(axis=0)
     # The counts may be some way from their mean, and the drift only turns back beyond that.
     to_mean = jnp.maximum((effects * rates).sum(axis=0) * jnp.sign(length), 0)
-    variance, free, needed = twice(noise.variance), twice(free), twice(needed)
+    variance, free, needed = by_walk(noise.variance), by_walk(free), by_walk(needed)
 
     def look(old: _Walked, share: Scalar) -> tuple[_Walked, None]:
         there = rates_at(leap.now, system.at[:, None] + share * moves, system.tau / 2)
@@ -94,15 +100,9 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     return end.lost.max() * (1 / _MOST_DRIFT_LOST)
 
 
-def _ends_of_walks(
-    moved_by: Matrix, x: Float[Array, " active"], furthest: Float[Array, " active"]
-) -> Float[Array, "active walks"]:
-    """The walks up, and then those down. No count goes beyond its own reach, or below 0."""
-    own = diagonal_of(moved_by)
-    directions = moved_by * jnp.where(own > 0, 1 / own, 0)
-    lowest = -jnp.minimum(furthest, x)
-    ends = jnp.concatenate([directions * furthest, directions * lowest], axis=1)
-    return jnp.clip(ends, lowest[:, None], furthest[:, None])
+def _per_own_move(columns: Matrix) -> Matrix:
+    own = diagonal_of(columns)
+    return columns * jnp.where(own > 0, 1 / own, 0)
 
 
 def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
