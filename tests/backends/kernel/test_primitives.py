@@ -12,7 +12,9 @@ from jax import lax
 from jaxleap.backends.kernel import UnsupportedOperation
 from tests.support.kernels import by_kernel, by_xla
 
-DTYPES = [np.dtype(code) for code in "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()]
+DTYPES = [
+    np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
+]
 
 
 @pytest.fixture(autouse=True)
