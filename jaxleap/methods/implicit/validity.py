@@ -16,10 +16,10 @@ from jaxtyping import Array, Float
 
 from jaxleap.methods.implicit.errors import PlannedLeap
 from jaxleap.methods.implicit.fluctuations import Fluctuations, rarity_of_reach, reach
-from jaxleap.methods.implicit.linearisation import rates_at, structure_of
-from jaxleap.methods.implicit.response import Matrix, diagonal_of, times
+from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, times
 from jaxleap.methods.sharp_laws import hide_a_peak
-from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.model.dynamics.kinetics import Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.numerics.arrays import rows_of
 
@@ -27,14 +27,14 @@ PerWalk = Float[Array, " walks"]
 
 _WALK = np.array([0.25, 0.5, 0.75, 1])  # Where a walk looks, as shares of its length.
 _WALK_PER_REACH = 1.4  # A weakening drift lets the noise go further than a linear one would.
-_MOST_DRIFT_LOST = 0.75
+_MOST_DRIFT_LOST = 0.7  # A reaction of second order loses a half, with no barrier.
 _PEAK_RARITY, _PAST_A_PEAK = 10, 3.0  # How far to look for one, and the error if there is one.
 _SLOW_MARGIN = 4  # Standard deviations of one step, between a threshold and the counts.
 
 
 class _Walked(NamedTuple):
-    share: Scalar
-    steepness: PerWalk  # The derivative of `rarity` in `share`.
+    distance: PerWalk  # In the walk's own species.
+    steepness: PerWalk  # The derivative of `rarity` in `distance`.
     rarity: PerWalk  # Minus the logarithm of the chance that the noise gets here.
     lost: PerWalk  # The largest share of the linear restoring drift that has been missing so far.
 
@@ -54,48 +54,46 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     # A barrier may come towards the counts as fast as the plan takes them towards it.
     free = 2 * planned
     furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size(x), needed)
-    lowest = -jnp.minimum(furthest, x)
-    groups = [
-        jnp.clip(_per_own_move(following) * own, lowest[:, None], furthest[:, None])
-        for following in (noise.covariance, noise.moved_by)
-        for own in (furthest, lowest)
-    ]
-    ends, length = jnp.hstack(groups), jnp.concatenate([diagonal_of(group) for group in groups])
+    ups = jnp.hstack([_per_own_move(m) * furthest for m in (noise.covariance, noise.moved_by)])
+    ups = jnp.clip(ups, -furthest[:, None], furthest[:, None])
+    ends, signs = jnp.hstack([ups, -ups]), np.repeat(np.array([1, -1], x.dtype), ups.shape[1])
 
     def by_walk(by_species: Array) -> Array:
-        return jnp.concatenate([by_species] * len(groups), axis=-1)
+        return jnp.concatenate([by_species] * (len(signs) // len(x)), axis=-1)
 
-    effects = by_walk(table.effects_of_firings(noise.moving).T)
-    effects = jnp.where((system.is_open & ~system.critical)[:, None], system.tau * effects, 0)
-    moves = jax.vmap(table.by_species, -1, -1)(ends)
-    linear = jax.vmap(lambda move: table.rate_change(system.local.slopes, move), -1, -1)(moves)
-    rates = system.local.rates[:, None]
+    is_leaped = system.is_open & ~system.critical
+    effects = by_walk(table.effects_of_firings(noise.moving).T) * (system.tau * signs)
+    effects, rates = jnp.where(is_leaped[:, None], effects, 0), system.local.rates[:, None]
     usual_noise = (effects**2 * rates).sum(axis=0)
     # The counts may be some way from their mean, and the drift only turns back beyond that.
-    to_mean = jnp.maximum((effects * rates).sum(axis=0) * jnp.sign(length), 0)
-    variance, free, needed = by_walk(noise.variance), by_walk(free), by_walk(needed)
+    to_mean = jnp.maximum((effects * rates).sum(axis=0), 0)
+    variance, free, needed, length = map(by_walk, (noise.variance, free, needed, furthest))
+    room = jnp.where(signs > 0, jnp.inf, by_walk(x))
+
+    def rates_and_line(move: Vector) -> tuple[Rates, Rates]:
+        move = table.by_species(jnp.maximum(move, -x))
+        there = leap.now._kinetics.ungated(system.at + move, leap.now._time(system.tau / 2))
+        on_line = system.local.rates + table.rate_change(system.local.slopes, move)
+        return jnp.where(jnp.isfinite(there), there, on_line), on_line
 
     def look(old: _Walked, share: Scalar) -> tuple[_Walked, None]:
-        there = rates_at(leap.now, system.at[:, None] + share * moves, system.tau / 2)
-        expected = rates + share * linear
-        there = jnp.where(jnp.isfinite(there), there, expected)
-        walked = share * abs(length)
-        beyond_mean = jnp.maximum(walked - to_mean, walked / 2)
-        lost = (effects * (there - expected)).sum(axis=0) * jnp.sign(length) / beyond_mean
+        there, on_line = jax.vmap(rates_and_line, -1, -1)(share * ends)
+        distance = jnp.minimum(share * length, room)
+        beyond_mean = jnp.maximum(distance - to_mean, distance / 2)
+        lost = (effects * (there - on_line)).sum(axis=0) / beyond_mean
         noisier = (effects**2 * jnp.maximum(there, 0)).sum(axis=0) / usual_noise
-        distance = jnp.maximum(jnp.minimum(walked - free, beyond_mean), 0)
-        steepness = jnp.maximum(1 - lost, 0) * distance * abs(length) / (variance * noisier)
+        climbed = jnp.maximum(jnp.minimum(distance - free, beyond_mean), 0)
+        steepness = jnp.maximum(1 - lost, 0) * climbed / (variance * noisier)
         steepness = jnp.where(steepness >= 0, steepness, 0)
-        is_reached = (old.rarity < needed) & (length != 0)
+        is_reached = (old.rarity < needed) & (distance > 0)
         return _Walked(
-            share=share,
+            distance=distance,
             steepness=steepness,
-            rarity=old.rarity + (share - old.share) * (old.steepness + steepness) / 2,
+            rarity=old.rarity + (distance - old.distance) * (old.steepness + steepness) / 2,
             lost=jnp.where(is_reached, jnp.maximum(old.lost, lost), old.lost),
         ), None
 
-    none = jnp.zeros_like(length)
-    start = _Walked(jnp.zeros_like(system.tau), none, none, none)
+    start = _Walked(*[jnp.zeros_like(length)] * len(_Walked._fields))
     end = lax.scan(look, start, jnp.asarray(_WALK, x.dtype))[0]
     return end.lost.max() * (1 / _MOST_DRIFT_LOST)
 
