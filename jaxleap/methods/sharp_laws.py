@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, colour_species
 from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.expressions.interval import UNBOUNDED, bounds
 from jaxleap.model.expressions.operations import MARKERS
 from jaxleap.model.expressions.tree import Call, Expr, is_difference, nodes, symbols
@@ -42,6 +43,8 @@ class SharpLaws:
             for i, k in enumerate(self.reactions)
             if isinstance(law := laws[k], Expr) and _may_peak(network, law)
         }
+        entries = {(i, law): 1 for law, k in enumerate(self.reactions) for i in reads[k]}
+        self.reads = Sparse.of((len(network.species), len(self.reactions)), entries)
         colours = colour_species([reads[k] for k in self.reactions], len(network.species))
         # Two colours differ in some bit, so their species go up and down in all four ways.
         bits = [0, *(1 << np.arange(int(colours.max()).bit_length()))]
@@ -76,15 +79,21 @@ def _may_peak(network: Network, law: Expr) -> bool:
     return any(is_difference(call) or call.op not in _MONOTONE for call in calls)
 
 
+def are_unsteady(
+    now: Now, x: Counts, lower: Counts, upper: Counts, share: Scalar | float
+) -> Bool[Array, " laws"]:
+    """Which sharp laws differ from their value at `x` by more than this share at a corner of the
+    box. One that is invalid there is taken never to get there."""
+    here = now._kinetics.laws_of(sharp_laws(now._kinetics.network).reactions, x, now.t)[:, None]
+    change = abs(_at_corners(now, lower, upper) - here)
+    return (change > share * abs(here) + NEGLIGIBLE_FIRINGS / now.span).any(axis=1)
+
+
 def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -> Bool[Array, ""]:
-    """Whether no sharp law changes by more than this share anywhere in the box."""
-    laws = sharp_laws(now._kinetics.network)
-    here = rows_of(now.rates, np.array(laws.reactions))[:, None]
-    corners = _at_corners(now, lower, upper)
-    # A law may be invalid at a corner that is never reached.
-    jumps = abs(corners - here) > share * here + NEGLIGIBLE_FIRINGS / now.span
-    has_reactants = now._kinetics.have_reactants(laws.reactions, now.x)
-    return ~(jumps.any(axis=1) & has_reactants).any() & ~hide_a_peak(now, lower, upper)
+    """Whether no sharp law changes by more than this share anywhere in a box about the present."""
+    has_reactants = now._kinetics.have_reactants(sharp_laws(now._kinetics.network).reactions, now.x)
+    jumps = are_unsteady(now, now.x, lower, upper, share) & has_reactants
+    return ~jumps.any() & ~hide_a_peak(now, lower, upper)
 
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:

@@ -34,13 +34,13 @@ def test_default_method_is_accurate_with_no_tuning(name):
         assert_share(counts["X"] > 250, 0.4863)
 
 
-def test_drift_error_falls_at_second_order():
-    model = as_linear(network({"X -> 2 X": 1}, {"X": 10**13}), LINEAR_REACTIONS)
+def test_drift_error_falls_at_fourth_order():
+    model = as_linear(network({"X -> 2 X": 1}, {"X": 10**14}), LINEAR_REACTIONS)
     errors = [
-        1 - run(model, [3], jl.AutoLeap(eps), n=128, saves=1)["A"].mean() / (1e13 * np.exp(3))
-        for eps in (0.2, 0.1, 0.05)
+        1 - run(model, [3], jl.AutoLeap(eps), saves=1)["A"].mean() / (1e14 * np.exp(3))
+        for eps in (0.4, 0.2, 0.1)
     ]
-    np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.1)
+    np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 16, rtol=0.15)
 
 
 # From scalar implementations of the paper's algorithms. The paper itself has 466.8 leaps for

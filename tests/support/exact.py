@@ -49,11 +49,15 @@ def law_of_one_count(rates, start, end, steps=2000):
     """
     counts = np.arange(len(next(iter(rates.values()))))
     generator = sum(
-        sparse.csc_array((rate, (np.clip(counts + jump, 0, counts[-1]), counts)), (len(counts),) * 2)
+        sparse.csc_array(
+            (rate, (np.clip(counts + jump, 0, counts[-1]), counts)), (len(counts),) * 2
+        )
         - sparse.diags_array(rate, dtype=float)
         for jump, rate in rates.items()
     )
-    solve = sparse.linalg.factorized((sparse.eye_array(len(counts)) - end / steps * generator).tocsc())
+    solve = sparse.linalg.factorized(
+        (sparse.eye_array(len(counts)) - end / steps * generator).tocsc()
+    )
     chances = (counts == start).astype(float)
     for _ in range(steps):
         chances = solve(chances)

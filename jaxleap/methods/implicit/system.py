@@ -15,6 +15,7 @@ from jaxleap.methods.implicit.linearisation import (
 )
 from jaxleap.methods.implicit.response import Matrix, Response, diagonal_of, respond, times
 from jaxleap.methods.now import Now
+from jaxleap.methods.sharp_laws import are_unsteady, sharp_laws
 from jaxleap.methods.stored_paths import Mask
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
@@ -22,6 +23,8 @@ from jaxleap.model.network import Network
 from jaxleap.numerics.arrays import rows_of
 
 Species = Bool[Array, " species"]
+
+_NEAR_A_KINK = 16  # Molecules.
 
 
 class Partition(NamedTuple):
@@ -80,6 +83,11 @@ def partition(
     inflow = net.gain @ busiest
     free = jnp.where(decay * x > 0, jnp.minimum(x, net.squared @ busiest / decay), x)
     scarce = table.is_active & (free + tau * inflow < SCARCE)
+    if (laws := sharp_laws(now._kinetics.network)).reactions:
+        # Beside a kink every molecule counts, however many there are.
+        is_sharp = are_unsteady(now, x, jnp.maximum(x - _NEAR_A_KINK, 0), x + _NEAR_A_KINK, 1)
+        is_near = (laws.reads @ is_sharp.astype(x.dtype) > 0) & (x >= SCARCE)
+        jumpy |= net.changes.transposed @ is_near.astype(x.dtype) > 0
     critical = (jumpy & (tau * busiest < SCARCE)) | leap_conditions.near_event(now)
     critical |= net.changes.transposed @ scarce.astype(x.dtype) > 0
     whole = net.changes @ (~critical).astype(x.dtype) == 0

@@ -1,0 +1,117 @@
+"""The default's promise where a fluctuation of several SDs decides the answer.
+
+Most models here split their one count into two forms that exchange at the rate `fast`. That makes
+them stiff, and leaves the law of the total as it was, so a master equation gives the answer.
+"""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxleap as jl
+from tests.methods.running import steps
+from tests.support.exact import law_of_one_count
+from tests.support.models import network
+from tests.support.statistics import assert_mean, assert_promise, assert_share
+
+pytestmark = pytest.mark.slow
+EXCHANGE = {"X -> Y": "fast", "Y -> X": "fast"}
+
+
+def total(solution):
+    return solution["X"] + solution["Y"]
+
+
+def assert_law(counts, chances):
+    values = np.arange(len(chances))
+    mean = chances @ values
+    sd = np.sqrt(chances @ values**2 - mean**2)
+    assert_promise(counts[..., None], np.array([[mean]]), np.array([[sd]]))
+    assert_share(counts == 0, chances[0], bias=0.05 * np.sqrt(chances[0] * (1 - chances[0])))
+
+
+def test_a_bistable_model_switches():
+    high, barrier = 3000, 2200
+    reactions = {"2 X -> 3 X": 2 * (barrier + high) / (high * barrier), "X -> 0": 1}
+    model = network(reactions | {"3 X -> 2 X": 6 / (high * barrier)}, {"X": high})
+    solution = jl.simulate(model, [10_000], key=0, n=128)
+    assert_share(solution["X"] == 0, 0.604)
+    assert_promise(solution.xs, np.array([[1175]]), np.array([[1455]]))
+
+
+@pytest.mark.parametrize(
+    ("barrier", "end", "n", "most_steps"), [(2350, 500, 2048, 10_000), (500, 1e6, 512, 3000)]
+)
+def test_a_switch_behind_a_fast_exchange(barrier, end, n, most_steps):
+    """The second barrier is far out of reach, so its long run is still averaged."""
+    crowding = "(1 + (X + Y)^2 / (3000 * u))"
+    laws = {"0 -> X": "(u + 3000) / (3000 * u) * (X + Y)^2"}
+    laws |= {"X -> 0": f"X * {crowding}", "Y -> 0": f"Y * {crowding}"}
+    reactions = [jl.Reaction(equation, propensity=law) for equation, law in laws.items()]
+    reactions.append(jl.Reaction("X <-> Y", (100, 100)))
+    solution = jl.simulate(jl.Model(reactions, {"X": 3000}, {"u": barrier}), [end], key=0, n=n)
+    x = np.arange(4500.0)
+    rates = {1: (barrier + 3000) / (3000 * barrier) * x**2, -1: x + x**3 / (3000 * barrier)}
+    assert_law(total(solution), law_of_one_count(rates, 3000, end))
+    assert steps(solution).mean() < most_steps
+
+
+@pytest.mark.parametrize(
+    ("r0", "people", "fast", "end", "n"),
+    [
+        (1.03, 14_396, 0, 8954, 512),  # It dies out on 45% of paths.
+        (1.05, 4000, 1e4, 2000, 2048),
+        (1.3, 200, 100, 2000, 512),
+        (1.03, 100_000, 1e4, 20_000, 2048),  # Never, but its noise lowers its mean by 1.2%.
+    ],
+)
+def test_an_endemic_infection(r0, people, fast, end, n):
+    reactions = {"S + X -> 2 X": "beta", "S + Y -> X + Y": "beta", "X -> S": 1, "Y -> S": 1}
+    cases = int(people * (1 - 1 / r0))
+    start, params = {"S": people - cases, "X": cases}, {"beta": r0 / people, "fast": fast}
+    solution = jl.simulate(network(reactions | EXCHANGE, start, params), [end], key=0, n=n)
+    x = np.arange(min(people, 2 * cases + 1000) + 1.0)
+    rates = {1: r0 * x * (people - x) / people, -1: x}
+    assert_law(total(solution), law_of_one_count(rates, cases, end))
+
+
+@pytest.mark.parametrize(
+    ("bursts", "threshold", "fast", "end", "n"),
+    [(50, 1400, 0, 1000, 1024), (5000, 103_800, 0, 1000, 2048), (50, 1400, 1e4, 300, 512)],
+)
+def test_a_threshold_on_a_bursty_count(bursts, threshold, fast, end, n):
+    reactions = {"0 -> 20 X": bursts, "X -> 0": 1, "Y -> 0": 1} | EXCHANGE
+    model = network(reactions, {"X": 20 * bursts}, {"fast": fast, "limit": threshold})
+    model = model.replace(events=[jl.Event("X + Y >= limit", stop=True)])
+    solution = jl.simulate(model, [end], key=0, n=n)
+    x = np.arange(threshold + 1.0)
+    rates = {20: bursts * (x < threshold), -1: x * (x < threshold)}
+    chance = law_of_one_count(rates, 20 * bursts, end, steps=400)[-1]
+    assert_share(solution.stop_time <= end, chance, bias=0.02)
+
+
+@pytest.mark.parametrize(
+    ("mean", "decay", "kink", "end", "n"),
+    [(100, 1e3, 130, 100, 16), (10**4, 1, 10_300, 300, 1024), (10**4, 1e4, 12_000, 100, 64)],
+)
+def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
+    reactions = [jl.Reaction("0 -> X", mean * decay), jl.Reaction("X -> 0", decay)]
+    reactions.append(jl.Reaction("0 -> S", propensity="10 * max(X - K, 0)"))
+    model = jl.Model(reactions, {"X": mean}, {"K": kink})
+    solution = jl.simulate(model, [end], key=0, n=n, max_steps=10**8)
+    beyond = np.arange(1000)
+    made = 10 * end * stats.poisson(mean).pmf(kink + beyond) @ beyond
+    assert_mean(solution["S"], made, bias=0.005 * made + 1e-9)
+    assert made > 1 or steps(solution).max() < 1000  # A kink out of reach costs nothing.
+
+
+@pytest.mark.parametrize("fast", [0, 1e6])
+@pytest.mark.parametrize(
+    ("law", "area"),
+    [("max(10 - abs(X - 5000), 0)", 100), ("exp(-((X - 5000) / 4)^2)", 4 * np.sqrt(np.pi))],
+)
+def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
+    reactions = [jl.Reaction("0 -> X", 1000), jl.Reaction("A <-> B", (fast, fast))]
+    reactions.append(jl.Reaction("0 -> S", propensity=f"1000 * {law}"))
+    solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=256)
+    assert_mean(solution["S"], area, bias=0.005 * area)

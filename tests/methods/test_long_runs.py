@@ -1,0 +1,59 @@
+"""Errors that are small in one leap must not add up over a run, nor differ between its paths."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+import jaxleap as jl
+from tests.support.models import network
+from tests.support.statistics import assert_follows, assert_mean, assert_sd
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("depth", "frequency", "end", "sd", "n"),
+    [(0.5, 0.01, 1000, 18_099, 2048), (0.02, 30, 1000, 17_321, 64), (0.02, 30, 30, 2999, 2048)],
+)
+def test_a_stiff_model_with_a_rhythmic_input(depth, frequency, end, sd, n):
+    reactions = [jl.Reaction("0 -> Y", propensity="1e5 * (1 + a * sin(w * t))")]
+    reactions += [jl.Reaction("Y -> 0", 100), jl.Reaction("Y -> Y + P", 100)]
+    model = jl.Model(reactions, {"Y": 1000}, {"a": depth, "w": frequency})
+    solution = jl.simulate(model, [end], key=0, n=n)
+    mean = 1e5 * (end + depth * (1 - np.cos(frequency * end)) / frequency)
+    assert_mean(solution["P"], mean, bias=1e-4 * mean)
+    assert_sd(solution["P"], sd, bias=0.02 * sd)
+
+
+@pytest.mark.parametrize(
+    ("ripple", "pulse", "added"),
+    [(0.02, 0, 0.02 * (1 - np.cos(3000)) / 30), (0, 0.04, 0.04 * 0.5 * np.sqrt(np.pi))],
+)
+def test_a_ripple_or_a_pulse_that_is_small_beside_its_rate(ripple, pulse, added):
+    law = "1e6 * (1 + a * sin(30 * t) + b * exp(-((t - 37) / 0.5)^2))"
+    model = jl.Model([jl.Reaction("0 -> X", propensity=law)], {"X": 0}, {"a": ripple, "b": pulse})
+    made, mean = jl.simulate(model, [100], key=0, n=512)["X"], 1e6 * (100 + added)
+    assert_mean(made, mean, bias=0.05 * np.sqrt(mean))
+    assert_sd(made, np.sqrt(mean), bias=0.02 * np.sqrt(mean))
+
+
+@pytest.mark.parametrize("fast", [0, 1e4])
+@pytest.mark.parametrize(("prey", "end"), [(2, 300), (1.05, 1000)])
+def test_many_periods_of_an_oscillator_with_huge_counts(prey, end, fast):
+    reactions = {"X -> 2 X": 1, "X + Y -> 2 Y": 1e-11, "Y -> 0": 1, "A -> B": fast, "B -> A": fast}
+    model = network(reactions, {"X": round(prey * 1e11), "Y": 10**11, "A": 1000})
+    solution = jl.simulate(model, [end], key=0, n=16)
+
+    def drift(_, s):
+        return [s[0] * (1 - s[1]), s[1] * (s[0] - 1)]
+
+    exact = integrate.solve_ivp(drift, (0, end), [prey, 1], "DOP853", rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(
+        solution.xs[:, 0, :2].mean(axis=0) / 1e11, exact.y[:, -1], rtol=0.005
+    )
+
+
+def test_a_decay_over_thirty_e_folds():
+    solution = jl.simulate(network({"X -> 0": 1}, {"X": 10**15}), [20, 30], key=0, n=4096)
+    assert_mean(solution["X"][:, 0], 1e15 * np.exp(-20), bias=0.05 * np.sqrt(1e15 * np.exp(-20)))
+    assert_follows(solution["X"][:, 1], stats.poisson(1e15 * np.exp(-30)))
