@@ -24,19 +24,21 @@ from jaxleap.numerics.arrays import rows_of
 
 _MAX_CORRECTION = 0.3  # Of a rate.
 _FEWEST = 3.0  # Molecules. With fewer, no quadrature here reaches the tail that matters.
-_COVARIANCE_ERROR = 0.04  # As a share.
+# As shares. The variance of a count that inherits no noise is ten times closer.
+_COVARIANCE_ERROR, _SKEW_ERROR = 0.04, 1 / 3
 _TAIL_RARITIES = 3, 6, 10, 15, 22  # For a large count, from 2.4 to 6.6 SDs.
 
 
 class Averaging(NamedTuple):
     factor: Rates  # What to multiply each rate by.
-    bias: Rates  # How far off the product may be, apart from the far tails.
+    bias: Rates  # How far off the product may be, if the law is a polynomial of low degree.
+    of_shape: Rates  # How far off it may be because the law is not.
 
     @classmethod
     def of(cls, system: System, noise: Fluctuations) -> "Averaging":
         table, local = structure_of(system.network), system.local
         if table.is_linear:
-            return cls(jnp.ones_like(local.rates), jnp.zeros_like(local.rates))
+            return cls(jnp.ones_like(local.rates), *[jnp.zeros_like(local.rates)] * 2)
         # The laws feel the rest of the covariance through the counts at the steps' ends. This
         # filter matches the step's linear theory to within a few per cent of the variance.
         damping = np.eye(len(table.active), dtype=system.x.dtype) - system.response.over_q
@@ -46,25 +48,32 @@ class Averaging(NamedTuple):
         covariance = rows_of(damped.ravel(), first * len(damped) + second)
         x, assumed = (rows_of(a, table.species) + 1e-9 for a in (system.at, local.variance))
 
-        share = variance / assumed
-        wanted = table.by_reaction @ (share * local.curvature)
-        wanted += table.by_couple @ (covariance * local.mixed)
+        share, excess = variance / assumed, rows_of(noise.variance, table.place) / x - 1
+        # The curvature holds a Poisson count's skew. This makes it a negative binomial count's, or
+        # a binomial one's.
+        of_skew = 2 * jnp.minimum(excess, jnp.sqrt(variance) + 1) * variance * local.cubic
+        of_variance, of_covariance = share * local.curvature, covariance * local.mixed
+        wanted = table.by_reaction @ (of_variance + of_skew) + table.by_couple @ of_covariance
         limit = _MAX_CORRECTION * local.rates
         made = jnp.clip(wanted, -limit, limit)
 
-        unsure = abs(local.curvature_error) + jnp.clip(_FEWEST - x, 0, 1) * abs(local.curvature)
-        # The curvature assumes a Poisson count's skew. This is a negative binomial count's.
-        fano = rows_of(noise.variance, table.place) / x
-        skew = 2 * jnp.minimum(abs(fano - 1), jnp.sqrt(variance) + 1) * variance
-        bias = table.by_reaction @ (share * unsure + skew * abs(local.cubic))
+        unsure = _COVARIANCE_ERROR * jnp.clip(excess, 0.1, 1) + jnp.clip(_FEWEST - x, 0, 1)
+        bias = table.by_reaction @ (unsure * abs(of_variance) + _SKEW_ERROR * abs(of_skew))
         # Two scarce species may depend on each other in ways that their covariance doesn't show.
         spreads = rows_of(jnp.minimum(x, variance / x), table.couples).prod(axis=1)
-        bias += table.by_couple @ (spreads * abs(local.mixed))
-        bias += abs(wanted - made) + _COVARIANCE_ERROR * abs(made)
-        return cls(1 + jnp.where(limit > 0, made / local.rates, 0), bias)
+        of_couples = spreads * abs(local.mixed) + _COVARIANCE_ERROR * abs(of_covariance)
+        return cls(
+            factor=1 + jnp.where(limit > 0, made / local.rates, 0),
+            bias=bias + table.by_couple @ of_couples + abs(wanted - made),
+            of_shape=table.by_reaction @ (share * abs(local.curvature_error)),
+        )
+
+    def bias_with_tails(self, leap: PlannedLeap, noise: Fluctuations) -> Rates:
+        """In a smooth law the tails show the same error as `of_shape`."""
+        return self.bias + jnp.maximum(self.of_shape, _bias_from_tails(leap, noise))
 
 
-def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
+def _bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     """What a kink or a steep rise adds to a law in the tails of the counts' fluctuations, beyond
     the parabola that was averaged. Mass action has neither."""
     system, table = leap.system, structure_of(leap.system.network)

@@ -28,7 +28,7 @@ _DEFAULT_EPS = 0.1  # At which `_MAX_BIAS` holds.
 _MAX_PHASE = 0.3
 _LATELY_SCARCE, _OUTGROWN = 10 * SCARCE, 4.0  # A count, and the error of a step that it outgrows.
 _MAX_BIAS = 0.004  # Of a flux, from averaging the fluctuations of what its rate law reads.
-_MAX_BIAS_IN_SDS, _AT_RISK = 0.02, 0.5
+_MAX_BIAS_IN_SDS = 0.02
 _NEGLIGIBLE_FIRINGS = 0.002  # Over the whole run.
 _JUMP = 0.05  # A rare reaction is critical if one firing moves a count by this share.
 _DEBT = 0.2  # Of a count's level.
@@ -116,14 +116,15 @@ def of_noise(leap: PlannedLeap) -> Scalar:
 
 
 def of_averaging(
-    leap: PlannedLeap, noise: Fluctuations, bias: Rates, firings: Rates, risk: Scalar
+    leap: PlannedLeap,
+    noise: Fluctuations,
+    bias: Rates,
+    firings: Rates,
+    at_risk: Bool[Array, " active"],
 ) -> Scalar:
     """From the `bias` that averaging the fast species may leave in each rate, and in the counts.
-
-    Where large flows nearly balance, a small bias in one of them moves a count far. `risk` is the
-    share of the way to a barrier or a threshold that the noise covers. If that is large, how often
-    paths get there changes with a shift of even a small part of an SD.
-    """
+    Where large flows nearly balance, a small bias in one of them moves a count far. A count that
+    is `at_risk` of reaching a barrier or a threshold may move only by a small part of its SD."""
     table, x = structure_of(leap.now._kinetics.network), jnp.maximum(leap.system.x, 0)
     # What matters is the bias beside the other flows through the species that a reaction changes.
     rates = firings / leap.system.tau
@@ -133,7 +134,7 @@ def of_averaging(
     allowed = _MAX_BIAS * jnp.maximum(rates, least_flow) + _NEGLIGIBLE_FIRINGS / leap.now.span
     pushes = jnp.where(leap.system.critical, 0, leap.system.tau * bias)
     shift = (abs(table.effects_of_firings(noise.moving)) * pushes).sum(axis=1)
-    of_level = jnp.where(risk > _AT_RISK, 0, _MAX_BIAS) * rows_of(leap.level, table.active)
+    of_level = jnp.where(at_risk, 0, _MAX_BIAS) * rows_of(leap.level, table.active)
     allowed_shift = jnp.maximum(of_level, _MAX_BIAS_IN_SDS * jnp.sqrt(noise.variance) + 1e-30)
     excess = jnp.maximum((bias / allowed).max(), (shift / allowed_shift).max())
     return jnp.sqrt(excess * _DEFAULT_EPS / leap.eps)

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors, validity
 from jaxleap.methods.implicit.approach import foreseeing_triggers, of_approach
-from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
+from jaxleap.methods.implicit.averaging import Averaging, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
 from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of
@@ -264,14 +264,14 @@ def _judge(
     changes, tau = errors.of_change(leap), system.tau
     of_path = jnp.maximum(changes.max(), errors.of_linearising(leap, draw.missed))
     of_split, noise = errors.of_noise(leap), plan.noise
-    of_reach, of_damped = validity.of_thresholds(leap, noise)
+    of_reach, at_risk = validity.of_thresholds(leap, noise)
     if not structure_of(system.network).is_linear:
-        of_barriers = validity.of_barriers(leap, noise)
-        of_reach = jnp.stack([of_reach, of_barriers, validity.of_peaks(leap, noise)]).max()
-        bias = plan.averaging.bias + bias_from_tails(leap, noise)
+        barriers = validity.of_barriers(leap, noise)
+        of_reach = jnp.stack([of_reach, barriers.error, validity.of_peaks(leap, noise)]).max()
+        bias = plan.averaging.bias_with_tails(leap, noise)
         flux = jnp.maximum(plan.firings, tau * system.rates)
-        risk = jnp.maximum(of_barriers, of_damped)
-        of_split = jnp.maximum(of_split, errors.of_averaging(leap, noise, bias, flux, risk))
+        of_bias = errors.of_averaging(leap, noise, bias, flux, at_risk | barriers.species)
+        of_split = jnp.maximum(of_split, of_bias)
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.

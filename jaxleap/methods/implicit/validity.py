@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxleap.methods.implicit.errors import PlannedLeap
 from jaxleap.methods.implicit.fluctuations import Fluctuations, rarity_of_reach, reach
@@ -28,8 +28,16 @@ PerWalk = Float[Array, " walks"]
 _WALK = np.array([0.25, 0.5, 0.75, 1])  # Where a walk looks, as shares of its length.
 _WALK_PER_REACH = 1.4  # A weakening drift lets the noise go further than a linear one would.
 _MOST_DRIFT_LOST = 0.7  # A reaction of second order loses a half, with no barrier.
-_PEAK_RARITY, _PAST_A_PEAK = 10, 3.0  # How far to look for one, and the error if there is one.
+_PEAK_RARITY, _PAST_A_PEAK = 7, 3.0  # How far to look for one, and the error if there is one.
+_AT_RISK, _PARTLY_RESOLVED = 0.5, 0.15  # An error, and a share of a displacement.
 _SLOW_MARGIN = 4  # Standard deviations of one step, between a threshold and the counts.
+
+
+class Risk(NamedTuple):
+    error: Scalar
+    # The species whose noise may get there in the run. How often it does changes with a shift in
+    # their means of even a small part of an SD.
+    species: Bool[Array, " active"]
 
 
 class _Walked(NamedTuple):
@@ -39,7 +47,7 @@ class _Walked(NamedTuple):
     lost: PerWalk  # The largest share of the linear restoring drift that has been missing so far.
 
 
-def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
+def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     """From the restoring drift that is lost within the noise's reach. Where all of it is lost, a
     path can switch to another state or die out.
 
@@ -95,7 +103,10 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
 
     start = _Walked(*[jnp.zeros_like(length)] * len(_Walked._fields))
     end = lax.scan(look, start, jnp.asarray(_WALK, x.dtype))[0]
-    return end.lost.max() * (1 / _MOST_DRIFT_LOST)
+    errors = end.lost.reshape(-1, len(x)).max(axis=0) * (1 / _MOST_DRIFT_LOST)
+    # A mode that passes although it is wholly damped has no barrier within reach.
+    is_resolved = diagonal_of(noise.slow) > _PARTLY_RESOLVED
+    return Risk(errors.max(), (errors > _AT_RISK) & is_resolved)
 
 
 def _per_own_move(columns: Matrix) -> Matrix:
@@ -113,14 +124,13 @@ def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     return jnp.where(hide_a_peak(leap.now, lower, upper), _PAST_A_PEAK, 0 * system.tau)
 
 
-def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> tuple[Scalar, Scalar]:
-    """No condition may flip within the step, where no check afterwards could see it. Also gives the
-    part of this error that is due to damped fluctuations."""
+def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
+    """No condition may flip within the step, where no check afterwards could see it."""
     now, system, error = leap.now, leap.system, jnp.zeros_like(leap.system.tau)
     table, net = structure_of(system.network), stoichiometry(system.network).net
     jump_sizes = noise.jump_size(rows_of(system.at, table.active))
     rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
-    of_damped = error
+    at_risk = jnp.zeros(len(table.active), bool)
     for gap, slope, _ in now._margins:
         slope = jnp.where(system.whole, 0, slope)
         weights = rows_of(slope, table.active)
@@ -136,5 +146,5 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> tuple[Scalar, Scala
         fast = reach(variance, (abs(damped) * jump_sizes).max(), rarity)
         distance = abs((slope * leap.change).sum()) + slow + fast
         error = jnp.where(distance > error * gap, distance / gap, error)
-        of_damped = jnp.where(fast > of_damped * gap, fast / gap, of_damped)
-    return error, of_damped
+        at_risk |= (fast > _AT_RISK * gap) & (weights != 0)
+    return Risk(error, at_risk)
