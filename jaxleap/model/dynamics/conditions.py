@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
+from jaxleap.model.expressions.factoring import factored
 from jaxleap.model.expressions.linear import difference
 from jaxleap.model.expressions.operations import COMPARISONS
 from jaxleap.model.expressions.tree import (
@@ -110,7 +111,8 @@ def _with_tolerances(network: Network) -> tuple[list[Expr], dict[str, _Tolerance
             return equal if node.op == "eq" else call("not", equal)
         return call(node.op, args[0], call("add", args[1], slack))
 
-    return [rewrite(i, event.when, 1, False) for i, event in enumerate(network.events)], found
+    stated = (factored(event.when) for event in network.events)
+    return [rewrite(i, condition, 1, False) for i, condition in enumerate(stated)], found
 
 
 def _nearly_zero(gap: Expr, slack: Symbol, is_one_sided: bool) -> Expr:
