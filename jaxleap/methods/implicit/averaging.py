@@ -31,14 +31,13 @@ _TAIL_RARITIES = 3, 6, 10, 15, 22  # For a large count, from 2.4 to 6.6 SDs.
 
 class Averaging(NamedTuple):
     factor: Rates  # What to multiply each rate by.
-    bias: Rates  # How far off the product may be, if the law is a polynomial of low degree.
-    of_shape: Rates  # How far off it may be because the law is not.
+    bias: Rates  # How far off the product may be, apart from the far tails.
 
     @classmethod
     def of(cls, system: System, noise: Fluctuations) -> "Averaging":
         table, local = structure_of(system.network), system.local
         if table.is_linear:
-            return cls(jnp.ones_like(local.rates), *[jnp.zeros_like(local.rates)] * 2)
+            return cls(jnp.ones_like(local.rates), jnp.zeros_like(local.rates))
         # The laws feel the rest of the covariance through the counts at the steps' ends. This
         # filter matches the step's linear theory to within a few per cent of the variance.
         damping = np.eye(len(table.active), dtype=system.x.dtype) - system.response.over_q
@@ -58,37 +57,35 @@ class Averaging(NamedTuple):
         made = jnp.clip(wanted, -limit, limit)
 
         unsure = _COVARIANCE_ERROR * jnp.clip(excess, 0.1, 1) + jnp.clip(_FEWEST - x, 0, 1)
-        bias = table.by_reaction @ (unsure * abs(of_variance) + _SKEW_ERROR * abs(of_skew))
+        of_pairs = unsure * abs(of_variance) + _SKEW_ERROR * abs(of_skew)
+        of_pairs += share * abs(local.curvature_error)
         # Two scarce species may depend on each other in ways that their covariance doesn't show.
         spreads = rows_of(jnp.minimum(x, variance / x), table.couples).prod(axis=1)
         of_couples = spreads * abs(local.mixed) + _COVARIANCE_ERROR * abs(of_covariance)
-        return cls(
-            factor=1 + jnp.where(limit > 0, made / local.rates, 0),
-            bias=bias + table.by_couple @ of_couples + abs(wanted - made),
-            of_shape=table.by_reaction @ (share * abs(local.curvature_error)),
-        )
-
-    def bias_with_tails(self, leap: PlannedLeap, noise: Fluctuations) -> Rates:
-        """In a smooth law the tails show the same error as `of_shape`."""
-        return self.bias + jnp.maximum(self.of_shape, _bias_from_tails(leap, noise))
+        bias = table.by_reaction @ of_pairs + table.by_couple @ of_couples + abs(wanted - made)
+        return cls(1 + jnp.where(limit > 0, made / local.rates, 0), bias)
 
 
-def _bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
+def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     """What a kink or a steep rise adds to a law in the tails of the counts' fluctuations, beyond
-    the parabola that was averaged. Mass action has neither."""
+    the polynomial through its values near the mean. Mass action has neither."""
     system, table = leap.system, structure_of(leap.system.network)
     network, local, x = system.network, system.local, system.at
     if not np.isin(table.reaction, network.general).any():
         return jnp.zeros_like(local.rates)
     variance = table.by_species(noise.variance)
     jump_size = table.by_species(noise.jump_size(rows_of(x, table.active)))
-    bends = local.curvature / rows_of(local.variance + 1e-30, table.species)
+    assumed = rows_of(local.variance + 1e-30, table.species)
+    quadratic, quartic = local.curvature / assumed, -local.curvature_error / (2 * assumed**2)
+    # About a scarce count, the points lie too close on one side to show the higher terms.
+    cubic, quartic = (jnp.where(assumed > _FEWEST, term, 0) for term in (local.cubic, quartic))
     # Any two species that one law reads move up and down in all four ways, equally often.
     is_up = signs_by_colour(table.colours, np.arange(1 << int(table.colours.max()).bit_length()))
 
-    def on_parabola(move: Counts) -> Rates:
-        move = rows_of(move, table.species)
-        return local.rates + table.by_reaction @ (move * (local.slopes + move * bends))
+    def on_polynomial(move: Counts) -> Rates:
+        d = rows_of(move, table.species)
+        bend = quadratic + (d - 1) * cubic + (d * (d - 1) - 3 * assumed) * quartic
+        return local.rates + table.by_reaction @ (d * (local.slopes + d * bend))
 
     def add_tail(bias: Rates, rarity: Scalar) -> tuple[Rates, None]:
         distance = reach(variance, jump_size, rarity)
@@ -96,7 +93,7 @@ def _bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
         down = jnp.maximum(jnp.minimum(leap.change, 0) - distance, -x)
         moves = jnp.where(is_up, up[:, None], down[:, None])
         missed = rates_at(leap.now, x[:, None] + moves, system.tau / 2)
-        missed -= jax.vmap(on_parabola, -1, -1)(moves)
+        missed -= jax.vmap(on_polynomial, -1, -1)(moves)
         missed = jnp.where(jnp.isfinite(missed), missed, 0)
         return bias + 2 * jnp.exp(-rarity) * abs(missed.mean(axis=1)), None
 

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors, validity
 from jaxleap.methods.implicit.approach import foreseeing_triggers, of_approach
-from jaxleap.methods.implicit.averaging import Averaging, own_variance
+from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
 from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of
@@ -268,7 +268,7 @@ def _judge(
     if not structure_of(system.network).is_linear:
         barriers = validity.of_barriers(leap, noise)
         of_reach = jnp.stack([of_reach, barriers.error, validity.of_peaks(leap, noise)]).max()
-        bias = plan.averaging.bias_with_tails(leap, noise)
+        bias = plan.averaging.bias + bias_from_tails(leap, noise)
         flux = jnp.maximum(plan.firings, tau * system.rates)
         of_bias = errors.of_averaging(leap, noise, bias, flux, at_risk | barriers.species)
         of_split = jnp.maximum(of_split, of_bias)

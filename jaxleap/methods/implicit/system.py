@@ -24,7 +24,8 @@ from jaxleap.numerics.arrays import rows_of
 
 Species = Bool[Array, " species"]
 
-_NEAR_A_KINK = 16  # Molecules.
+# A kink is near if so many molecules change a law by so many times its value.
+_NEAR_A_KINK, _KINK_CHANGE = 16, 7
 
 
 class Partition(NamedTuple):
@@ -85,7 +86,8 @@ def partition(
     scarce = table.is_active & (free + tau * inflow < SCARCE)
     if (laws := sharp_laws(now._kinetics.network)).reactions:
         # Beside a kink every molecule counts, however many there are.
-        is_sharp = are_unsteady(now, x, jnp.maximum(x - _NEAR_A_KINK, 0), x + _NEAR_A_KINK, 1)
+        lower, upper = jnp.maximum(x - _NEAR_A_KINK, 0), x + _NEAR_A_KINK
+        is_sharp = are_unsteady(now, x, lower, upper, _KINK_CHANGE)
         is_near = (laws.reads @ is_sharp.astype(x.dtype) > 0) & (x >= SCARCE)
         jumpy |= net.changes.transposed @ is_near.astype(x.dtype) > 0
     critical = (jumpy & (tau * busiest < SCARCE)) | leap_conditions.near_event(now)
