@@ -115,3 +115,11 @@ def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
     reactions.append(jl.Reaction("0 -> S", propensity=f"1000 * {law}"))
     solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=256)
     assert_mean(solution["S"], area, bias=0.005 * area)
+
+
+@pytest.mark.parametrize("enzymes", [1, 10])
+def test_a_fast_count_keeps_its_noise_when_its_last_enzyme_is_lost(enzymes):
+    reactions = {"E + X -> E + Y": 1e4, "E + Y -> E + X": 1e4, "E -> 0": 1}
+    solution = jl.simulate(network(reactions, {"X": 4000, "E": enzymes}), [30], key=0, n=2048)
+    assert_promise(solution["X"][..., None], np.array([[2000]]), np.array([[np.sqrt(1000)]]))
+    assert steps(solution).mean() < 100_000  # An exact path has 4e7 firings for each enzyme.

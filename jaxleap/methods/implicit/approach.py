@@ -1,7 +1,7 @@
-"""Approaching an event that a slow count triggers, as a save time is approached.
+"""Approaching an event, or a firing that freezes a fast count, as a save time is approached.
 
 A long step damps the fluctuations of fast counts, and only shorter ones restore them. An event may
-read those counts, or freeze them, so its time has to be foreseen.
+read those counts, and either may freeze them, so its time has to be foreseen.
 """
 
 from dataclasses import replace
@@ -10,10 +10,17 @@ import jax.numpy as jnp
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit.control import Control
+from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.system import System
 from jaxleap.methods.now import Flag, Now
 from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.sparse import placed
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.dynamics.triggers import Margin, largest_over
+from jaxleap.numerics.arrays import rows_of
+
+_DAMPED = 0.35  # Relaxation times in a step.
 
 
 def foreseeing_triggers(
@@ -43,3 +50,17 @@ def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scal
 
     margins = now._margins if now._kinetics.network.events else None
     return largest_over(margins, error, jnp.zeros_like(tau))
+
+
+def hold_on_damping(system: System) -> Rates:
+    """For each reaction, the largest share of a damped count's rate of relaxation that one firing
+    could take away. It is 1 for the loss of the only enzyme that turns that count over."""
+    table = structure_of(system.network)
+    if not len(table.couples):
+        return jnp.zeros_like(system.rates)
+    damped, held_by = table.couples.ravel(), table.species[table.couples[:, ::-1].ravel()]
+    z = rows_of(jnp.where(system.whole, 0, system.z), table.species[damped])
+    lost = system.tau * abs(table.own[damped].astype(z.dtype) * system.local.mixed.repeat(2))
+    shares = jnp.where((z > _DAMPED) & rows_of(system.whole, held_by), lost / z, 0)
+    by_species = placed(held_by, len(system.x)).largest_product(shares)
+    return stoichiometry(system.network).magnitude.transposed.largest_product(by_species)

@@ -89,9 +89,9 @@ def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
 
     def add_tail(bias: Rates, rarity: Scalar) -> tuple[Rates, None]:
         distance = reach(variance, jump_size, rarity)
-        up = jnp.maximum(leap.change, 0) + distance
-        down = jnp.maximum(jnp.minimum(leap.change, 0) - distance, -x)
-        moves = jnp.where(is_up, up[:, None], down[:, None])
+        least, greatest = leap.extent
+        moves = jnp.where(is_up, (greatest + distance)[:, None], (least - distance)[:, None])
+        moves = jnp.maximum(moves, -x[:, None])
         missed = rates_at(leap.now, x[:, None] + moves, system.tau / 2)
         missed -= jax.vmap(on_polynomial, -1, -1)(moves)
         missed = jnp.where(jnp.isfinite(missed), missed, 0)

@@ -59,6 +59,12 @@ class PlannedLeap(NamedTuple):
         return cls(now, eps, system, end, level, fired, effects)
 
     @property
+    def extent(self) -> tuple[Counts, Counts]:
+        """The least and the greatest planned change. A fast count is at its end almost at once."""
+        early = self.change * self.system.z / (1 + self.system.z)
+        return jnp.minimum(early, self.change), jnp.maximum(early, self.change)
+
+    @property
     def pool_level(self) -> Counts:
         """A fast member of a small, slow pool moves in steps of its share of one molecule. So it
         gets its share of the floor that the pool would have as one species."""

@@ -81,7 +81,7 @@ class Structure:
         orders = (sum(n for _, n in channel.reactants) for channel in network.channels)
         self.is_linear = not any(reads[k] for k in network.general) and max(orders) <= 1
         own = (amounts[self.reaction] * (rows[self.reaction] == place[:, None])).sum(axis=1)
-        self.decay = Sparse((species, len(pairs)), self.species, each, -own)
+        self.own, self.decay = own, Sparse((species, len(pairs)), self.species, each, -own)
 
         columns = [
             tuple(zip(*c, strict=True))

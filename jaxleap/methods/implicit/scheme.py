@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors, validity
-from jaxleap.methods.implicit.approach import foreseeing_triggers, of_approach
+from jaxleap.methods.implicit.approach import foreseeing_triggers, hold_on_damping, of_approach
 from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
@@ -41,6 +41,7 @@ Truth = Bool[Array, ""]
 _STRAY_PER_EPS = 1.5  # The share by which critical firings may drive a count from its plan.
 # Of the power iteration's vector. At another length other modes matter, so a scout starts afresh.
 _PERTURBATIONS = 4, 0.05
+_FREEZING = 0.6  # The share of its rate of relaxation that a count must lose at once.
 _ABUNDANT = 10 * SCARCE
 _LEAD_SLACK = 1.5  # A lead is final, so short pieces of it gain little accuracy.
 
@@ -52,6 +53,7 @@ class ImplicitState(NamedTuple):
     jumpy: Mask  # The reactions that were last seen to move a count far in one firing.
     lead: Lead
     has_lead: Truth
+    lead_freezes: Truth  # Whether its last firing may freeze a fast count.
     probe: Float[Array, " active"]  # Where `undamped_phase` has got to.
     variance: Counts  # As last estimated.
 
@@ -66,6 +68,7 @@ class ImplicitState(NamedTuple):
             jumpy=rates > 0,
             lead=Lead(zero, rates, rates, x, rates),
             has_lead=zero > 0,
+            lead_freezes=zero > 0,
             probe=jnp.zeros(len(structure_of(network).active), x.dtype),
             variance=x + jnp.inf,
         )
@@ -138,7 +141,8 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     is_sound &= ~state.control.only_looks
 
     runs_ahead = is_sound & ~state.has_lead & _could_fire(system, plan)
-    course = _course(system, plan, judgement.leap)
+    hold = hold_on_damping(system)
+    course = _course(system, plan, judgement.leap, hold)
     lead, paths, turns = run_ahead(now, course, paths, u.paths, runs_ahead)
     fired = (lead.firings + lead.last_firing).sum()
     gains_lead = runs_ahead & ((fired > 0) | (lead.duration < system.tau))
@@ -151,7 +155,9 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     paths = select(accept, advanced, paths.record(point, midway))
 
     after = select(accept, _leaped(system, plan, draw, state), state)
-    after = select(gains_lead, after._replace(lead=lead, has_lead=gains_lead), after)
+    freezes = (hold * lead.last_firing > _FREEZING).any()
+    with_lead = after._replace(lead=lead, has_lead=gains_lead, lead_freezes=freezes)
+    after = select(gains_lead, with_lead, after)
     led = jnp.where(gains_lead, lead.duration, jnp.inf)
     after = _learnt(now, after, judgement, accept, leaps & ~accept, led)
     after = after._replace(variance=own_variance(system))
@@ -175,9 +181,10 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
     net, control, lead = stoichiometry(now._kinetics.network).net, state.control, state.lead
     # A lead that ends at the horizon may have been rounded a little short of it.
     led = jnp.where(lead.duration >= now.horizon * (1 - 1e-6), now.horizon, lead.duration)
+    is_observed = state.lead_freezes
     if now._kinetics.network.events:  # One that the lead's last firing triggers reads the counts.
-        may_trigger = (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
-        led = jnp.where(may_trigger, control.towards(led), led)
+        is_observed |= (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
+    led = jnp.where(is_observed, control.towards(led), led)
     tau = jnp.where(state.has_lead, jnp.minimum(led, control.tau), control.length(now))
     tau = jnp.maximum(jnp.minimum(tau, now.horizon), 1e-30 * now.span)
 
@@ -293,15 +300,16 @@ def _could_fire(system: System, plan: _Plan) -> Truth:
     return (system.critical & (system.rates + rise > 0)).any()
 
 
-def _course(system: System, plan: _Plan, leap: errors.PlannedLeap) -> Course:
+def _course(system: System, plan: _Plan, leap: errors.PlannedLeap, hold: Rates) -> Course:
     near_event = leap_conditions.near_event(leap.now, MAX_FIRINGS + 1)
+    may_freeze = hold * MAX_FIRINGS > _FREEZING
     return Course(
         system=system,
         mean=plan.mean,
         end=plan.end,
         rates=plan.firings / system.tau,
         averaging=plan.averaging.factor,
-        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event),
+        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event | may_freeze),
         max_stray=_STRAY_PER_EPS * leap.eps * leap.pool_level,
     )
 

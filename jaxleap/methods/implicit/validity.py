@@ -21,6 +21,7 @@ from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, times
 from jaxleap.methods.sharp_laws import hide_a_peak
 from jaxleap.model.dynamics.kinetics import Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.model.dynamics.triggers import Margin, largest_over
 from jaxleap.numerics.arrays import rows_of
 
 PerWalk = Float[Array, " walks"]
@@ -30,7 +31,7 @@ _WALK_PER_REACH = 1.4  # A weakening drift lets the noise go further than a line
 _MOST_DRIFT_LOST = 0.7  # A reaction of second order loses a half, with no barrier.
 _PEAK_RARITY, _PAST_A_PEAK = 7, 3.0  # How far to look for one, and the error if there is one.
 _AT_RISK, _PARTLY_RESOLVED = 0.5, 0.15  # An error, and a share of a displacement.
-_SLOW_MARGIN = 4  # Standard deviations of one step, between a threshold and the counts.
+_SLOW_MARGIN = 5  # Standard deviations of one step, between a threshold and the counts.
 
 
 class Risk(NamedTuple):
@@ -119,20 +120,21 @@ def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     system, table = leap.system, structure_of(leap.system.network)
     jump_size = noise.jump_size(rows_of(system.at, table.active))
     spread = table.by_species(reach(noise.variance, jump_size, _PEAK_RARITY))
-    lower = jnp.maximum(system.at + jnp.minimum(leap.change, 0) - spread, 0)
-    upper = system.at + jnp.maximum(leap.change, 0) + spread
+    # Even a fast count passes all the values on its way, so the box starts from the present.
+    lower = jnp.maximum(system.at + jnp.minimum(leap.extent[0] - spread, 0), 0)
+    upper = system.at + jnp.maximum(leap.extent[1] + spread, 0)
     return jnp.where(hide_a_peak(leap.now, lower, upper), _PAST_A_PEAK, 0 * system.tau)
 
 
 def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     """No condition may flip within the step, where no check afterwards could see it."""
-    now, system, error = leap.now, leap.system, jnp.zeros_like(leap.system.tau)
+    now, system = leap.now, leap.system
     table, net = structure_of(system.network), stoichiometry(system.network).net
     jump_sizes = noise.jump_size(rows_of(system.at, table.active))
     rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
-    at_risk = jnp.zeros(len(table.active), bool)
-    for gap, slope, _ in now._margins:
-        slope = jnp.where(system.whole, 0, slope)
+
+    def of_margin(margin: Margin) -> Risk:
+        gap, slope = margin.gap, jnp.where(system.whole, 0, margin.slope)
         weights = rows_of(slope, table.active)
         # What no reaction reads still inherits the noise of the counts that its reactions read.
         direct = net.transposed @ jnp.where(table.is_active, 0, slope)
@@ -145,6 +147,7 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         variance = jnp.maximum((damped * times(noise.covariance, damped)).sum(), 0)
         fast = reach(variance, (abs(damped) * jump_sizes).max(), rarity)
         distance = abs((slope * leap.change).sum()) + slow + fast
-        error = jnp.where(distance > error * gap, distance / gap, error)
-        at_risk |= (fast > _AT_RISK * gap) & (weights != 0)
-    return Risk(error, at_risk)
+        return Risk(distance / gap, (fast > _AT_RISK * gap) & (weights != 0))
+
+    none = Risk(jnp.zeros_like(system.tau), jnp.zeros(len(table.active), bool))
+    return largest_over(now._margins, of_margin, none)
