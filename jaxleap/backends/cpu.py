@@ -2,7 +2,7 @@
 
 import json
 from concurrent.futures import CancelledError
-from functools import lru_cache, partial
+from functools import partial
 from types import ModuleType
 
 import jax
@@ -13,6 +13,7 @@ from jaxleap.backends import disk_cache
 from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of
 from jaxleap.backends.kernel import Kernel, compile_kernel
 from jaxleap.backends.worker import MISSING, REPORT, STOP, Inputs, Tables, work
+from jaxleap.caching import made_once
 from jaxleap.methods.protocol import Method
 from jaxleap.trajectory.loop import LeftOut, Loop
 from jaxleap.trajectory.problem import Ensemble, precision_for
@@ -87,7 +88,7 @@ def _is_large(tables: Tables) -> bool:
     return max(len(tables.saves), len(tables.save_times)) >= 2**31
 
 
-@lru_cache(maxsize=64)
+@made_once
 def kernels_for(loop: Loop, lanes: int, is_large: bool) -> Growing[Kernel]:
     description = _description(loop, lanes, is_large)
 

@@ -8,7 +8,7 @@ everything else runs in all lanes under a mask.
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jax.stages import Compiled
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of, vote
+from jaxleap.caching import made_once
 from jaxleap.methods.protocol import Kind
 from jaxleap.numerics.arrays import rows_of, select
 from jaxleap.numerics.jaxprs import equations, rewrite, transformed
@@ -257,7 +258,7 @@ class XlaRun:
         self._is_stopped = True
 
 
-@lru_cache(maxsize=64)
+@made_once
 def _programs_for(
     loop: Loop, lanes: int, structure: Any, shapes: tuple
 ) -> tuple[Callable[[Ensemble], Batch], Growing[Compiled]]:

@@ -14,6 +14,7 @@ from jaxleap.random.counts import poisson_or_binomial
 
 Mask = Bool[Array, " reactions"]
 
+SLOTS_PER_LEAP = 2  # For a leap that reads each path midway and at its end.
 _NEARLY_FULL = 3  # Free slots.
 
 

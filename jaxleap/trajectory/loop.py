@@ -10,13 +10,14 @@
 Each part is traced once for a structure of problem, however many programs it goes into.
 """
 
-from functools import lru_cache, partial
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxleap.caching import made_once
 from jaxleap.methods.protocol import Kind
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.random.stream import refuse_draws_in_loops
@@ -92,7 +93,7 @@ class Loop:
         )
 
 
-_loops = lru_cache(maxsize=64)(Loop)
+_loops = made_once(Loop)
 
 
 def loop_for(ensemble: Ensemble, columns: Columns) -> Loop:

@@ -30,7 +30,7 @@ def compiles(monkeypatch):
         return compile(loop, lanes, left_out, *rest)
 
     def run(model=MODEL, method=None, **options):
-        cpu.kernels_for.cache_clear()
+        cpu.kernels_for.__wrapped__.cache_clear()
         found.clear()
         sol = jl.simulate(model, [1, 2], key=0, n=9, method=method or jl.Direct(), **options)
         return list(found), sol.xs
@@ -87,6 +87,12 @@ def test_a_function_with_another_table_is_another_program(own_cache, compiles):
     assert compiles(model(50.0))[1].all()
     assert not compiles(model(50.0))[0]
     assert not compiles(model(0.0))[1].any()
+
+
+def test_threads_share_one_compilation(own_cache, compiles, monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
+    model = jl.Model([jl.Reaction("0 -> Unseen", 1)], {})
+    assert len(compiles(model)[0]) == 1
 
 
 def test_it_can_be_turned_off(monkeypatch):

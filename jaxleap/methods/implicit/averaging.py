@@ -1,82 +1,109 @@
 """Averaging rate laws over the fluctuations that a long step leaves out.
 
 A law's mean is not its value at the mean counts if it curves in a fast species, or multiplies two.
-The laws are averaged over the variance that `linearise` took, which is usually a Poisson count's.
-Whatever suggests another counts as a possible bias, which shortens the step.
+The laws are averaged over the part of the counts' covariance that the step damps. What that leaves
+out counts as a possible bias, which shortens the step.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.errors import PlannedLeap
+from jaxleap.methods.implicit.fluctuations import Fluctuations, reach
+from jaxleap.methods.implicit.linearisation import rates_at, structure_of
+from jaxleap.methods.implicit.response import diagonal_of, product
 from jaxleap.methods.implicit.system import System
-from jaxleap.model.dynamics.kinetics import Counts, Rates
+from jaxleap.methods.sharp_laws import signs_by_colour
+from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.numerics.arrays import rows_of
 
 _MAX_CORRECTION = 0.3  # Of a rate.
 _FEWEST = 3.0  # Molecules. With fewer, no quadrature here reaches the tail that matters.
-_CASCADE_DEPTH = 2
+# As shares. The variance of a count that inherits no noise is ten times closer.
+_COVARIANCE_ERROR, _SKEW_ERROR = 0.04, 1 / 3
+_TAIL_RARITIES = 3, 6, 10, 15, 22  # For a large count, from 2.4 to 6.6 SDs.
 
 
 class Averaging(NamedTuple):
     factor: Rates  # What to multiply each rate by.
-    bias: Rates  # How far off the product may be.
-    variance: Counts  # Of each count at rest, if all the others stood still.
+    bias: Rates  # How far off the product may be, apart from the far tails.
+
+    @classmethod
+    def of(cls, system: System, noise: Fluctuations) -> "Averaging":
+        table, local = structure_of(system.network), system.local
+        if table.is_linear:
+            return cls(jnp.ones_like(local.rates), jnp.zeros_like(local.rates))
+        # The laws feel the rest of the covariance through the counts at the steps' ends. This
+        # filter matches the step's linear theory to within a few per cent of the variance.
+        damping = np.eye(len(table.active), dtype=system.x.dtype) - system.response.over_q
+        damped = product(damping, product(damping, noise.covariance).T)
+        variance = rows_of(jnp.maximum(diagonal_of(damped), 0), table.place)
+        first, second = table.place[table.couples.T]
+        covariance = rows_of(damped.ravel(), first * len(damped) + second)
+        x, assumed = (rows_of(a, table.species) + 1e-9 for a in (system.at, local.variance))
+
+        share, excess = variance / assumed, rows_of(noise.variance, table.place) / x - 1
+        # The curvature holds a Poisson count's skew. This makes it a negative binomial count's, or
+        # a binomial one's.
+        of_skew = 2 * jnp.minimum(excess, jnp.sqrt(variance) + 1) * variance * local.cubic
+        of_variance, of_covariance = share * local.curvature, covariance * local.mixed
+        wanted = table.by_reaction @ (of_variance + of_skew) + table.by_couple @ of_covariance
+        limit = _MAX_CORRECTION * local.rates
+        made = jnp.clip(wanted, -limit, limit)
+
+        unsure = _COVARIANCE_ERROR * jnp.clip(excess, 0.1, 1) + jnp.clip(_FEWEST - x, 0, 1)
+        of_pairs = unsure * abs(of_variance) + _SKEW_ERROR * abs(of_skew)
+        of_pairs += share * abs(local.curvature_error)
+        # Two scarce species may depend on each other in ways that their covariance doesn't show.
+        spreads = rows_of(jnp.minimum(x, variance / x), table.couples).prod(axis=1)
+        of_couples = spreads * abs(local.mixed) + _COVARIANCE_ERROR * abs(of_covariance)
+        bias = table.by_reaction @ of_pairs + table.by_couple @ of_couples + abs(wanted - made)
+        return cls(1 + jnp.where(limit > 0, made / local.rates, 0), bias)
 
 
-def average(system: System) -> Averaging:
-    table, local = structure_of(system.network), system.local
-    x, z, variance = local.variance + 1e-9, system.z, _own_variance(system)
-    # The share of a species' variance that the laws don't feel, fitted to the step's linear theory.
-    lost = jnp.where(system.whole, 0, z * z / (z * z + 0.5 * z + 3))
-    excess = jnp.where(z > 0, lost * (variance - x) / x, 0)
-    varied = jnp.maximum(lost * _fast_share(system) + excess, 0)
-    inherited = _inherited_variance(system, varied * x, abs(excess) * x, lost) / x
-    unsure = abs(excess) / 2 + inherited + lost * jnp.clip(_FEWEST - x, 0, 1)
-    lost, varied, unsure, shared = (
-        rows_of(by_species, table.species)
-        for by_species in (lost, varied, unsure, (varied + inherited) * jnp.minimum(x, 1))
-    )
+def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
+    """What a kink or a steep rise adds to a law in the tails of the counts' fluctuations, beyond
+    the polynomial through its values near the mean. Mass action has neither."""
+    system, table = leap.system, structure_of(leap.system.network)
+    network, local, x = system.network, system.local, system.at
+    if not np.isin(table.reaction, network.general).any():
+        return jnp.zeros_like(local.rates)
+    variance = table.by_species(noise.variance)
+    jump_size = table.by_species(noise.jump_size(rows_of(x, table.active)))
+    assumed = rows_of(local.variance + 1e-30, table.species)
+    quadratic, quartic = local.curvature / assumed, -local.curvature_error / (2 * assumed**2)
+    # About a scarce count, the points lie too close on one side to show the higher terms.
+    cubic, quartic = (jnp.where(assumed > _FEWEST, term, 0) for term in (local.cubic, quartic))
+    # Any two species that one law reads move up and down in all four ways, equally often.
+    is_up = signs_by_colour(table.colours, np.arange(1 << int(table.colours.max()).bit_length()))
 
-    wanted = table.by_reaction @ (varied * local.curvature)
-    limit = _MAX_CORRECTION * local.rates
-    made = jnp.clip(wanted, -limit, limit)
-    bias = table.by_reaction @ (unsure * abs(local.curvature) + lost * abs(local.curvature_error))
-    # Two species that share molecules covary by at most the lesser variance.
-    shares = shared * abs(local.slopes)
-    products = table.by_reaction @ shares - table.by_reaction.largest_product(shares)
-    factor = 1 + jnp.where(limit > 0, made / local.rates, 0)
-    return Averaging(factor, bias + abs(wanted - made) + products, variance)
+    def on_polynomial(move: Counts) -> Rates:
+        d = rows_of(move, table.species)
+        bend = quadratic + (d - 1) * cubic + (d * (d - 1) - 3 * assumed) * quartic
+        return local.rates + table.by_reaction @ (d * (local.slopes + d * bend))
+
+    def add_tail(bias: Rates, rarity: Scalar) -> tuple[Rates, None]:
+        distance = reach(variance, jump_size, rarity)
+        least, greatest = leap.extent
+        moves = jnp.where(is_up, (greatest + distance)[:, None], (least - distance)[:, None])
+        moves = jnp.maximum(moves, -x[:, None])
+        missed = rates_at(leap.now, x[:, None] + moves, system.tau / 2)
+        missed -= jax.vmap(on_polynomial, -1, -1)(moves)
+        missed = jnp.where(jnp.isfinite(missed), missed, 0)
+        return bias + 2 * jnp.exp(-rarity) * abs(missed.mean(axis=1)), None
+
+    rarities = jnp.asarray(_TAIL_RARITIES, x.dtype)
+    bias = lax.scan(add_tail, jnp.zeros_like(local.rates), rarities)[0]
+    return jnp.where(np.isin(np.arange(len(bias)), network.general) & system.is_open, bias, 0)
 
 
-def _fast_share(system: System) -> Counts:
-    """Of a species' variance. The rest is that of a slow pool, which the steps follow."""
-    z = system.z
-    if_alone = z * (z + 3) / (z * (z + 4) + 6)
-    return jnp.where(z > 0.1, jnp.clip((1 - system.lasting) / if_alone, 0, 1), 1)
-
-
-def _own_variance(system: System) -> Counts:
-    """It differs from a Poisson count's with bursts, and with rates that aren't linear."""
+def own_variance(system: System) -> Counts:
+    """Of each count at rest, if all the others stood still."""
     table = stoichiometry(system.network)
     noise = system.tau * (table.squared @ system.rates - table.net @ system.rates)
     return jnp.where(system.z > 0, noise / (2 * system.z), jnp.inf)
-
-
-def _inherited_variance(system: System, own: Counts, excess: Counts, lost: Counts) -> Counts:
-    """What fast species pass on to those that their reactions change (J. Paulsson, Nature 427, 415,
-    2004). A catalyst, such as an mRNA, passes on all of its variance, and others their excess."""
-    table, squared = structure_of(system.network), stoichiometry(system.network).squared
-    lifetime, inherited = system.tau / jnp.maximum(system.z, 1), jnp.zeros_like(own)
-    lifetimes, own, excess = (rows_of(a, table.species) for a in (lifetime, own, excess))
-    for _ in range(_CASCADE_DEPTH):
-        passed = jnp.where(table.is_catalyst, own, excess) + rows_of(inherited, table.species)
-        if_followed, if_smoothed = (
-            squared @ (table.by_reaction @ shaking) - table.self_squared @ shaking
-            for shaking in (system.slopes**2 * passed, system.slopes**2 * passed * lifetimes)
-        )
-        least = jnp.minimum(if_followed * lifetime, if_smoothed)
-        inherited = lost * lifetime * jnp.maximum(least, 0)
-    return inherited
