@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, reduce
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -58,11 +59,15 @@ class Sparse:
         """The product with a NumPy or JAX vector."""
         if isinstance(vector, np.ndarray):
             return np.bincount(self.rows, self.values * vector[self.columns], self.shape[0])
-        return self._combine(vector, jnp.add)
+        return self._traced_once(vector, jnp.add)
 
     def largest_product(self, vector: Float[Array, " columns"]) -> Float[Array, " rows"]:
         """As `@`, with the maximum of 0 and the products in place of their sum."""
-        return self._combine(vector, jnp.maximum)
+        return self._traced_once(vector, jnp.maximum)
+
+    @cached_property
+    def _traced_once(self) -> Callable[..., Array]:
+        return jax.jit(self._combine, static_argnums=1)
 
     def _combine(self, vector: Array, pairwise: Callable[[Array, Array], Array]) -> Array:
         """It only gathers. A GPU adds what is scattered into one row in no fixed order."""

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
 import pytest
 from jax import lax
@@ -126,6 +127,25 @@ def test_calls_under_transformations(compiled, threads):
     sharded = jax.shard_map(jax.vmap(call), mesh=mesh, in_specs=spec, out_specs=spec)
     for transformed in jax.vmap(call), lambda scales: lax.map(call, scales), sharded:
         np.testing.assert_array_equal(jax.jit(transformed)(scales), wanted)
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
+def test_batches_run_at_the_same_time_under_jit():
+    def program(_, tables):
+        """Waits, for some seconds at most, until the other batch has started."""
+        started, waited = tables
+        number = started.add(0, 1)
+        turns = lax.while_loop(lambda n: (started.read(0) < 2) & (n < most), lambda n: n + 1, 0)
+        waited.write(number, turns)
+
+    most, tables = 2**31 - 1, (np.zeros(1, np.int32), np.zeros(2, np.int32))
+    kernel = compile_kernel(program, (), tables, lanes=1)
+
+    def meet(waited, _):
+        waited = kernel.call((), (tables[0], waited), threads=2)[1]
+        return waited, waited
+
+    assert lax.scan(meet, tables[1], length=20)[1].max() < most
 
 
 def test_subnormal_numbers_survive_under_jit():
