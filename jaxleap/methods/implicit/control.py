@@ -80,7 +80,7 @@ class Control(NamedTuple):
         unscouted = self.unscouted + jnp.where(verdict.accepted, verdict.tau, 0)
         sets_out = (leaps_left <= 0) | (unscouted > _UNSCOUTED_SHARE * now.span)
         leaps_left = jnp.where(sets_out, np.int32(_LEAPS_BETWEEN_SCOUTS), leaps_left)
-        goes_on = sets_out | ~is_ordinary
+        goes_on = sets_out | (self.scout > 0)
         longer, shorter = (
             _LONGER * jnp.maximum(tau, verdict.tau),
             jnp.minimum(tau, verdict.tau) / _SHORTER,

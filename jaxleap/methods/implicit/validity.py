@@ -94,6 +94,9 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         climbed = jnp.maximum(jnp.minimum(distance - free, beyond_mean), 0)
         steepness = jnp.maximum(1 - lost, 0) * climbed / (variance * noisier)
         steepness = jnp.where(steepness >= 0, steepness, 0)
+        # Where no reaction leads further, as at a ceiling, the walk ends.
+        goes_on = ((effects > 0) & (there > 0)).any(axis=0)
+        steepness = jnp.where(goes_on, steepness, jnp.inf)
         is_reached = (old.rarity < needed) & (distance > 0)
         return _Walked(
             distance=distance,
