@@ -59,10 +59,16 @@ class PlannedLeap(NamedTuple):
         return cls(now, eps, system, end, level, fired, effects)
 
     @property
+    def early_change(self) -> Counts:
+        """The part of the change that comes almost at once, as fast counts relax."""
+        return self.change * self.system.z / (1 + self.system.z)
+
+    @property
     def extent(self) -> tuple[Counts, Counts]:
-        """The least and the greatest planned change. A fast count is at its end almost at once."""
-        early = self.change * self.system.z / (1 + self.system.z)
-        return jnp.minimum(early, self.change), jnp.maximum(early, self.change)
+        """The least and the greatest planned counts, less those at which the laws were read."""
+        start = self.system.x - self.system.at
+        early, end = start + self.early_change, start + self.change
+        return jnp.minimum(early, end), jnp.maximum(early, end)
 
     @property
     def pool_level(self) -> Counts:

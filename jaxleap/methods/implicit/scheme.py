@@ -56,6 +56,7 @@ class ImplicitState(NamedTuple):
     lead_freezes: Truth  # Whether its last firing may freeze a fast count.
     probe: Float[Array, " active"]  # Where `undamped_phase` has got to.
     variance: Counts  # As last estimated.
+    to_rest: Counts  # The change that would bring the fast counts to rest, as last planned.
 
     @classmethod
     def empty(cls, network: Network, like: Counts) -> "ImplicitState":
@@ -71,6 +72,7 @@ class ImplicitState(NamedTuple):
             lead_freezes=zero > 0,
             probe=jnp.zeros(len(structure_of(network).active), x.dtype),
             variance=x + jnp.inf,
+            to_rest=x,
         )
 
 
@@ -160,7 +162,8 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     after = select(gains_lead, with_lead, after)
     led = jnp.where(gains_lead, lead.duration, jnp.inf)
     after = _learnt(now, after, judgement, accept, leaps & ~accept, led)
-    after = after._replace(variance=own_variance(system))
+    to_rest = jnp.where(accept | after.has_lead, 0, judgement.leap.early_change)
+    after = after._replace(variance=own_variance(system), to_rest=to_rest)
     step = _as_step(now, start, after, jnp.where(accept, jnp.minimum(system.tau, now.horizon), 0))
     step = step._replace(accepted=accept, rejected=~accept & ~gains_lead, fired=fired.astype("i4"))
     rates = jnp.maximum(plan.firings / system.tau, jnp.where(system.critical, system.rates, 0))
@@ -189,7 +192,9 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
     tau = jnp.maximum(jnp.minimum(tau, now.horizon), 1e-30 * now.span)
 
     is_led = state.has_lead & state.split.whole
-    at = jnp.maximum(jnp.where(is_led, lead.mean_x, state.counts.counts(net)), 0)
+    # Short steps leave a fast count an SD or so from rest, where a long one would spend no time.
+    at = state.counts.counts(net) + jnp.where(control.scout > control.tau, state.to_rest, 0)
+    at = jnp.maximum(jnp.where(is_led, lead.mean_x, at), 0)
     local = linearise(now, at, state.variance, tau / 2)
     split, relaxation = partition(now, local, at, tau, state.jumpy)
     is_kept = state.has_lead | control.only_looks

@@ -39,7 +39,7 @@ class System(NamedTuple):
     network: Network
     tau: Scalar
     x: Counts
-    at: Counts  # Where `local` was taken: `x`, but for rounding and debts.
+    at: Counts  # Where `local` was taken: `x`, or where its fast counts come to rest.
     local: Linearisation
     z: Counts  # The step, in each species' own relaxation times.
     lasting: Counts  # The share of a push on each species that it still holds at the end.

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.methods.implicit.errors import PlannedLeap
@@ -22,11 +21,11 @@ from jaxleap.methods.sharp_laws import hide_a_peak
 from jaxleap.model.dynamics.kinetics import Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.dynamics.triggers import Margin, largest_over
-from jaxleap.numerics.arrays import rows_of
+from jaxleap.numerics.arrays import repeat_while, rows_of
 
 PerWalk = Float[Array, " walks"]
 
-_WALK = np.array([0.25, 0.5, 0.75, 1])  # Where a walk looks, as shares of its length.
+_LOOKS = 6  # Along each walk.
 _WALK_PER_REACH = 1.4  # A weakening drift lets the noise go further than a linear one would.
 _MOST_DRIFT_LOST = 0.7  # A reaction of second order loses a half, with no barrier.
 _PEAK_RARITY, _PAST_A_PEAK = 7, 3.0  # How far to look for one, and the error if there is one.
@@ -58,7 +57,8 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     it, which moves a whole pool whose members exchange too fast to covary.
     """
     system, table = leap.system, structure_of(leap.system.network)
-    x, planned, z = (rows_of(a, table.active) for a in (system.at, abs(leap.change), system.z))
+    planned = jnp.maximum(-leap.extent[0], leap.extent[1])
+    x, planned, z = (rows_of(a, table.active) for a in (system.at, planned, system.z))
     needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now._until_end / system.tau))
     # A barrier may come towards the counts as fast as the plan takes them towards it.
     free = 2 * planned
@@ -85,7 +85,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         on_line = system.local.rates + table.rate_change(system.local.slopes, move)
         return jnp.where(jnp.isfinite(there), there, on_line), on_line
 
-    def look(old: _Walked, share: Scalar) -> tuple[_Walked, None]:
+    def look(old: _Walked, share: Scalar) -> tuple[_Walked, Bool[Array, " walks"]]:
         there, on_line = jax.vmap(rates_and_line, -1, -1)(share * ends)
         distance = jnp.minimum(share * length, room)
         beyond_mean = jnp.maximum(distance - to_mean, distance / 2)
@@ -98,15 +98,17 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         goes_on = ((effects > 0) & (there > 0)).any(axis=0)
         steepness = jnp.where(goes_on, steepness, jnp.inf)
         is_reached = (old.rarity < needed) & (distance > 0)
-        return _Walked(
+        new = _Walked(
             distance=distance,
             steepness=steepness,
             rarity=old.rarity + (distance - old.distance) * (old.steepness + steepness) / 2,
             lost=jnp.where(is_reached, jnp.maximum(old.lost, lost), old.lost),
-        ), None
+        )
+        return new, (new.rarity < needed) & (variance > 0)
 
     start = _Walked(*[jnp.zeros_like(length)] * len(_Walked._fields))
-    end = lax.scan(look, start, jnp.asarray(_WALK, x.dtype))[0]
+    shares = np.arange(1, _LOOKS + 1, dtype=x.dtype) / _LOOKS
+    end = repeat_while(look, start, variance > 0, jnp.asarray(shares))
     errors = end.lost.reshape(-1, len(x)).max(axis=0) * (1 / _MOST_DRIFT_LOST)
     # A mode that passes although it is wholly damped has no barrier within reach.
     is_resolved = diagonal_of(noise.slow) > _PARTLY_RESOLVED
@@ -124,8 +126,8 @@ def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     jump_size = noise.jump_size(rows_of(system.at, table.active))
     spread = table.by_species(reach(noise.variance, jump_size, _PEAK_RARITY))
     # Even a fast count passes all the values on its way, so the box starts from the present.
-    lower = jnp.maximum(system.at + jnp.minimum(leap.extent[0] - spread, 0), 0)
-    upper = system.at + jnp.maximum(leap.extent[1] + spread, 0)
+    lower = jnp.maximum(jnp.minimum(system.x, system.at + leap.extent[0] - spread), 0)
+    upper = jnp.maximum(system.x, system.at + leap.extent[1] + spread)
     return jnp.where(hide_a_peak(leap.now, lower, upper), _PAST_A_PEAK, 0 * system.tau)
 
 
