@@ -16,6 +16,7 @@ from jaxleap.backends import cpu, xla
 from jaxleap.backends.batch import Recorded
 from jaxleap.backends.kernel import UnsupportedOperation
 from jaxleap.errors import ModelError
+from jaxleap.methods.protocol import is_built_in
 from jaxleap.trajectory.loop import LeftOut, Loop
 from jaxleap.trajectory.problem import Ensemble
 
@@ -74,7 +75,7 @@ def run_traced(plan: Plan, ensemble: Ensemble, platform: str) -> Recorded:
 def _is_bound_to_this_trace(plan: Plan) -> bool:
     """Whether a user's code has a side effect, or closes over a traced value."""
     loop = plan.loop
-    if cpu.is_built_in(loop.problem.method) and not loop.problem.kinetics.functions:
+    if is_built_in(loop.problem.method) and not loop.problem.kinetics.functions:
         return False
     programs = [loop.traced(i) for i in range(len(loop.actions)) if i not in plan.left_out]
     return any(p.effects or any(isinstance(c, jax.core.Tracer) for c in p.consts) for p in programs)

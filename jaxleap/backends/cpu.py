@@ -14,7 +14,7 @@ from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_
 from jaxleap.backends.kernel import Kernel, compile_kernel
 from jaxleap.backends.worker import MISSING, REPORT, STOP, Inputs, Tables, work
 from jaxleap.caching import made_once
-from jaxleap.methods.protocol import Method
+from jaxleap.methods.protocol import is_built_in
 from jaxleap.trajectory.loop import LeftOut, Loop
 from jaxleap.trajectory.problem import Ensemble, precision_for
 
@@ -130,12 +130,4 @@ def _description(loop: Loop, lanes: int, is_large: bool) -> str | None:
             [(jax.tree_util.keystr(path), shape) for path, shape in shapes],
             (loop.columns, lanes, is_large),
         )
-    )
-
-
-def is_built_in(method: Method) -> bool:
-    inner = [value for value in vars(method).values() if isinstance(value, Method)]
-    is_ours = type(method).__module__.startswith("jaxleap.")
-    return (
-        is_ours and all(map(is_built_in, inner)) and not any(map(callable, jax.tree.leaves(method)))
     )

@@ -45,7 +45,7 @@ class Coupled(Method):
     epochs: Float[Array, ""]
 
     def init(self, now: Now) -> Epoch:
-        epoch = self._following(now, now._stream.key, ())
+        epoch = self._following(now, now.stream.key, ())
         inner = self.method.init(_within(epoch, now))
         return epoch._replace(steps=epoch.steps + 1, inner=inner)
 
@@ -85,7 +85,7 @@ def _in_epochs(mode: Mode) -> Mode:
 
 def _within(epoch: Epoch, now: Now) -> Now:
     horizon = jnp.where(epoch.time_left > 0, jnp.minimum(now.horizon, epoch.time_left), now.horizon)
-    return replace(now, horizon=horizon, _stream=Stream(epoch.key, epoch.steps, now.x.dtype))
+    return replace(now, horizon=horizon, stream=Stream(epoch.key, epoch.steps, now.x.dtype))
 
 
 def _decide(decide: Callable[[Now, PyTree], PyTree], now: Now, epoch: Epoch) -> Epoch:

@@ -58,13 +58,13 @@ class Scored(Method):
 def _gain(now: Now, place: Array, fired: Array, duration: Scalar, moment: Scalar) -> Scalar:
     def with_slopes(after: Scalar) -> tuple[Rates, Rates]:
         def rates(values: Array) -> Rates:
-            return now._kinetics.with_values(values).propensities(now.x, now.t + after)
+            return now.kinetics.with_values(values).propensities(now.x, now.t + after)
 
-        values = now._kinetics.values
+        values = now.kinetics.values
         return jax.jvp(rates, (values,), ((np.arange(len(values)) == place).astype(values.dtype),))
 
     at_end, slopes_at_end = with_slopes(duration)
-    rates, slopes = with_slopes(moment) if now._kinetics.network.timed else (at_end, slopes_at_end)
+    rates, slopes = with_slopes(moment) if now.network.timed else (at_end, slopes_at_end)
     # Paths say nothing of a reaction that the parameter has switched off.
     slopes = jnp.where((rates == 0) & (slopes != 0), jnp.nan, slopes)
     return (jnp.where(fired, slopes_at_end / at_end, 0) - duration * slopes).sum()

@@ -67,16 +67,16 @@ class WeightsScored(Method):
     exact: ClassVar[bool] = True
 
     def init(self, now: Now) -> Weights:
-        held = _at(now._kinetics.functions, self.places)
+        held = _at(now.kinetics.functions, self.places)
         return {place: jnp.zeros(array.shape, now.x.dtype) for place, array in held.items()}
 
     def step(self, now: Now, state: Weights) -> Step:
-        for_time, for_reaction = now._stream.uniform_pair()
+        for_time, for_reaction = now.stream.uniform_pair()
         reaction, total = choose(now.rates, for_reaction)
         step = now.fire(-jnp.log(for_time) / total, reaction, state)
         assert step.firings is not None
         score = dict(state)
-        for k, channel in enumerate(now._kinetics.network.channels):
+        for k, channel in enumerate(now.network.channels):
             law = channel.propensity
             if isinstance(law, FunctionUse) and (own := [p for p in score if p[0] == law.index]):
                 gain = _gain(now, k, own, step.firings[k] != 0, step.duration, law.timed)
@@ -87,7 +87,7 @@ class WeightsScored(Method):
 def _gain(
     now: Now, k: int, places: list[Place], fired: Array, duration: Scalar, is_timed: bool
 ) -> Weights:
-    kinetics = now._kinetics
+    kinetics = now.kinetics
     # The rate at a random moment of the step gives its integral without bias.
     moment = duration * now.uniform() if is_timed else duration
 

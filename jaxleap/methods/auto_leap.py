@@ -194,7 +194,7 @@ class AutoLeap(PathMethod):
 
     def _gain(self, now: Now, plan: Plan, tau: Scalar, has_future: Flag) -> Scalar:
         """The firings in a leap, over the exact steps that could be taken in the same time."""
-        cost = _cost_beside_exact(now._kinetics.network)
+        cost = _cost_beside_exact(now.network)
         firings = plan.firings_rate / (1 / tau + plan.critical_rate)
         return firings * jnp.where(has_future, 1 / min(cost, _COST_BESIDE_EXACT_ON_PATHS), 1 / cost)
 
@@ -203,7 +203,7 @@ class AutoLeap(PathMethod):
         # Choosing costs more exact steps the larger the network is. A long trajectory chooses less
         # often, since a late switch then adds little to its work.
         shortest = _EXACT_STEPS * max(len(now.rates) // 128, 1)
-        steps = jnp.clip(now._stream.step // 8, shortest, 16 * shortest)
+        steps = jnp.clip(now.stream.step // 8, shortest, 16 * shortest)
         trial, is_implicit = _considered(state.trial and state.trial.looked(now), now, plan)
         state = state._replace(tau=jnp.ones_like(state.tau), trial=trial)
         gain = self._gain(now, plan, plan.tau, state.phase == EXACT_ON_PATHS)
@@ -211,7 +211,7 @@ class AutoLeap(PathMethod):
 
     def _cost_without_implicit(self, now: Now, attempt: Attempt) -> Scalar:
         """Of a unit of time, by exact steps or explicit leaps."""
-        network, control = now._kinetics.network, attempt.step.state.control
+        network, control = now.network, attempt.step.state.control
         is_scarce = (structure_of(network).is_active & (now.x < SCARCE)).astype(now.x.dtype)
         is_critical = stoichiometry(network).changes.transposed @ is_scarce > 0
         # Where nothing is stiff, an implicit leap is about three times as long.
@@ -221,11 +221,7 @@ class AutoLeap(PathMethod):
 
     def init(self, now: Now) -> LeapState:
         state = super().init(now)
-        return (
-            state._replace(trial=Trial.empty(now))
-            if may_leap_implicitly(now._kinetics.network)
-            else state
-        )
+        return state._replace(trial=Trial.empty(now)) if may_leap_implicitly(now.network) else state
 
     def _own_modes(self, network: Network) -> tuple[Mode, ...]:
         modes = super()._own_modes(network)
@@ -240,7 +236,7 @@ def _considered(trial: Trial | None, now: Now, plan: Plan) -> tuple[Trial | None
     """A trial of implicit leaps, and whether it should start."""
     if trial is None:
         return None, False
-    leaps = _leap_cost(now._kinetics.network) * (1 / plan.tau + plan.critical_rate)
+    leaps = _leap_cost(now.network) * (1 / plan.tau + plan.critical_rate)
     return trial.considered(now, plan.tau, leaps, plan.is_drifting)
 
 

@@ -31,7 +31,7 @@ class BinomialLeap(CaoMethod):
     def step(self, now: Now, state: LeapState) -> Step:
         tau = self._tau(now, state.tau)
         taken = jnp.minimum(tau, now.horizon)
-        species, consumed = stoichiometry(now._kinetics.network).loss.transposed.padded_rows()
+        species, consumed = stoichiometry(now.network).loss.transposed.padded_rows()
         means = now.propensities(now.x, taken / 2) * taken
         channels = species, consumed.astype(means.dtype), means
         _, firings = lax.scan(_fire_channel, now.x, (*channels, now.uniform(means.shape)))
@@ -41,7 +41,7 @@ class BinomialLeap(CaoMethod):
     def _tau(self, now: Now, share: Scalar | float) -> Scalar:
         """Cao's tau bounds net change alone. A leap that could use up a species would starve the
         reactions whose turn comes late, so none may consume more than half of one on average."""
-        turnover = stoichiometry(now._kinetics.network).loss @ now.rates / jnp.maximum(now.x, 1)
+        turnover = stoichiometry(now.network).loss @ now.rates / jnp.maximum(now.x, 1)
         return jnp.minimum(super()._tau(now, share), share / (2 * turnover.max()))
 
 

@@ -31,13 +31,13 @@ class Direct(Method):
     exact: ClassVar[bool] = True
 
     def init(self, now: Now) -> Sums | None:
-        groups = groups_of(now._kinetics.network)
-        return groups.sums(now) if groups and _keeps_sums(now._kinetics) else None
+        groups = groups_of(now.network)
+        return groups.sums(now) if groups and _keeps_sums(now.kinetics) else None
 
     @passes_saves
     def step(self, now: Now, state: Sums | None) -> Step:
-        for_time, for_reaction = now._stream.uniform_pair()
-        network = now._kinetics.network
+        for_time, for_reaction = now.stream.uniform_pair()
+        network = now.network
         groups = groups_of(network)
         if groups is None:
             reaction, total = choose(now.rates, for_reaction)

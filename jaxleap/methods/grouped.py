@@ -85,7 +85,7 @@ class Groups:
         return sums._replace(linear=linear + rounding * (abs(linear) + abs(sums.linear)))
 
     def _constants(self, now: Now) -> Float[Array, " members"]:
-        return jnp.where(self.real, rows_of(now._kinetics.constants, self.reaction), 0)
+        return jnp.where(self.real, rows_of(now.kinetics.constants, self.reaction), 0)
 
     def _slopes(self, now: Now) -> Float[Array, "species groups"]:
         (members,) = np.nonzero(self.partner != _NONE)

@@ -59,9 +59,9 @@ class ImplicitLeap(PathMethod):
     capacity: int = eqx.field(default=6, static=True, kw_only=True)
 
     def init(self, now: Now) -> LeapState:
-        if obstacle := obstacle_in(now._kinetics.network):
+        if obstacle := obstacle_in(now.network):
             raise ModelError(f"ImplicitLeap can't follow {obstacle}. Use AutoLeap.")
-        if (active := count_active(now._kinetics.network)) > _MAX_ACTIVE:
+        if (active := count_active(now.network)) > _MAX_ACTIVE:
             raise ModelError(
                 f"ImplicitLeap solves a dense system in the {active:,} species that reactions both "
                 f"read and change, and takes at most {_MAX_ACTIVE}. Use AutoLeap."

@@ -32,7 +32,7 @@ def change_in_propensities(sensitivity: Sensitivity, change: Counts) -> Scalar:
     """The least eps for which |change in a_k| <= max(eps a_k, c_k) for every reaction."""
     now = sensitivity.now
     shift = abs(now.propensities(now.x + change) - now.rates)
-    rate = now._kinetics.rate_constants * mass_action(sensitivity.network).orderings.astype(
+    rate = now.kinetics.rate_constants * mass_action(sensitivity.network).orderings.astype(
         shift.dtype
     )
     rounding = 4 * float(np.finfo(shift.dtype).eps) * (now.rates + shift)
@@ -70,19 +70,19 @@ def cao_tau(sensitivity: Sensitivity, rates: Rates, eps: Scalar | float) -> Scal
 
 def moments(now: Now, rates: Rates) -> tuple[Counts, Counts]:
     """The mean and the variance of each count's change per unit of time."""
-    return now.change(rates), stoichiometry(now._kinetics.network).squared @ rates
+    return now.change(rates), stoichiometry(now.network).squared @ rates
 
 
 def max_tau(now: Now, rates: Rates) -> Scalar:
     """A limit on any leap: within the run, with firings that floats can count, and unlikely to
     come so near a threshold that `Now.allows` would refuse it."""
     countable = 0.5 / float(np.finfo(rates.dtype).eps)
-    tau = reduce(jnp.minimum, now._leap_limits, jnp.minimum(now.span, countable / rates.sum()))
-    if now._delay_limit is not None:
-        tau = jnp.minimum(tau, now._delay_limit.longest_leap(now._kinetics.network, rates))
-    if (is_single := deferred_of(now._kinetics.network).is_single).any():
+    tau = reduce(jnp.minimum, now.leap_limits, jnp.minimum(now.span, countable / rates.sum()))
+    if now.delay_limit is not None:
+        tau = jnp.minimum(tau, now.delay_limit.longest_leap(now.network, rates))
+    if (is_single := deferred_of(now.network).is_single).any():
         tau = jnp.minimum(tau, _SINGLE_CHANCE / jnp.where(is_single, rates, 0).sum())
-    return smallest_over(now._margins, lambda margin: time_to_cross(margin, rates), tau)
+    return smallest_over(now.margins, lambda margin: time_to_cross(margin, rates), tau)
 
 
 def time_to_cross(margin: Margin, rates: Rates) -> Scalar:
@@ -95,11 +95,11 @@ def time_to_cross(margin: Margin, rates: Rates) -> Scalar:
 
 def must_fire_singly(now: Now) -> Bool[Array, " reactions"]:
     """The channels that are near an event, or whose products or delay vary by firing."""
-    is_single = deferred_of(now._kinetics.network).is_single
+    is_single = deferred_of(now.network).is_single
     return near_event(now) | is_single if is_single.any() else near_event(now)
 
 
 def near_event(now: Now, firings: int = _NEAR_FIRINGS) -> Bool[Array, " reactions"]:
     """The channels of which so many firings could flip an event's condition."""
-    none = jnp.zeros(len(now._kinetics.network.channels), bool)
-    return largest_over(now._margins, lambda m: firings * abs(m.jumps) > m.gap, none)
+    none = jnp.zeros(len(now.network.channels), bool)
+    return largest_over(now.margins, lambda m: firings * abs(m.jumps) > m.gap, none)

@@ -36,14 +36,14 @@ class NextReaction(Method):
     exact: ClassVar[bool] = True
 
     def init(self, now: Now) -> Clocks:
-        firings = jnp.zeros(len(now._kinetics.network.channels), np.int32)
-        return Clocks(-log(now._stream.of_channel(np.arange(len(firings)), firings)), firings)
+        firings = jnp.zeros(len(now.network.channels), np.int32)
+        return Clocks(-log(now.stream.of_channel(np.arange(len(firings)), firings)), firings)
 
     @passes_saves
     def step(self, now: Now, state: Clocks) -> Step:
         found = race(state.remaining / now.rates, now.horizon)
         firings = state.firings + found.winner
-        gap = -log(now._stream.of_channel(found.first, jnp.where(found.winner, firings, 0).max()))
+        gap = -log(now.stream.of_channel(found.first, jnp.where(found.winner, firings, 0).max()))
         remaining = jnp.maximum(state.remaining - now.rates * found.duration, 0)
         clocks = Clocks(jnp.where(found.winner, gap, remaining), firings)
         return now.fire(found.duration, found.first, clocks)

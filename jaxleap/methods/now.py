@@ -13,6 +13,7 @@ from jaxleap.model.dynamics.deferred import LeapLimit
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import Jump, only_if, stoichiometry
 from jaxleap.model.dynamics.triggers import Flag, Margin, margins, may_cross
+from jaxleap.model.network import Network
 from jaxleap.numerics.functions import log
 from jaxleap.random import counts
 from jaxleap.random.stream import Stream
@@ -70,26 +71,31 @@ class Now:
     t: Scalar
     horizon: Scalar
     span: Scalar
-    _kinetics: Kinetics
-    _stream: Stream
-    _steps: Int[Array, ""]  # Taken so far.
-    _until_end: Scalar
+    # The other fields are for the built-in methods, and may change between releases.
+    kinetics: Kinetics
+    stream: Stream
+    steps: Int[Array, ""]  # Taken so far.
+    until_end: Scalar
     # The time until a save, an event or a jump in a rate, each of which may read or freeze the
     # counts, and so needs their true fluctuations.
-    _until_observed: Scalar
-    _leap_limits: tuple[Scalar, ...] = ()  # From continuous variables.
-    _delay_limit: LeapLimit | None = None
-    _bounds: RateBounds | None = None
-    _latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.
+    until_observed: Scalar
+    leap_limits: tuple[Scalar, ...] = ()  # From continuous variables.
+    delay_limit: LeapLimit | None = None
+    bounds: RateBounds | None = None
+    latest: Scalar | None = None  # Rates aren't read after it: they may jump at the horizon.
     _rates_by_trace: list[tuple[object, Rates]] = field(default_factory=list, init=False)
     _changes: list[tuple[Counts, Rates]] = field(default_factory=list, init=False)
+
+    @property
+    def network(self) -> Network:
+        return self.kinetics.network
 
     @property
     def rates(self) -> Rates:
         """The propensities, a_k. An exact method may take them as constant up to the horizon:
         where they depend on time it is given upper bounds, and `fire` thins the excess."""
-        if self._bounds is not None:
-            return self._bounds.upper
+        if self.bounds is not None:
+            return self.bounds.upper
         # They are traced once, but what a branch or a loop has traced can't be used outside it.
         trace = get_opaque_trace_state()
         if not any(seen == trace for seen, _ in self._rates_by_trace):
@@ -98,14 +104,14 @@ class Now:
 
     def propensities(self, x: Counts, after: Scalar | float = 0.0) -> Rates:
         """The propensities at counts `x`, a time `after` from now. An invalid one is NaN."""
-        return self._kinetics.propensities(x, self._time(after))
+        return self.kinetics.propensities(x, self.time_after(after))
 
-    def _time(self, after: Scalar | float) -> Scalar:
-        return self.t + after if self._latest is None else jnp.minimum(self.t + after, self._latest)
+    def time_after(self, after: Scalar | float) -> Scalar:
+        return self.t + after if self.latest is None else jnp.minimum(self.t + after, self.latest)
 
     def change(self, firings: Rates) -> Counts:
         """The net change in the counts from so many firings of each reaction."""
-        change = stoichiometry(self._kinetics.network).net @ firings
+        change = stoichiometry(self.network).net @ firings
         self._changes.append((change, firings))  # So that `leap` can report the firings.
         return change
 
@@ -113,25 +119,25 @@ class Now:
         """Whether `change` leaves no count negative, and can't have passed an event's condition
         or a jump in a rate on its way. A single firing may cross either."""
         firings = self._firings_of(change)
-        crosses = may_cross(self._kinetics, self.x, self.t, self._longest_leap, change, firings)
+        crosses = may_cross(self.kinetics, self.x, self.t, self.longest_leap, change, firings)
         if crosses is not False and firings is not None:
             crosses &= firings.sum() > 1
         return (self.x + change >= 0).all() & jnp.logical_not(crosses)
 
     @property
-    def _margins(self) -> Margin | None:
-        return margins(self._kinetics, self.x, self.t, self._longest_leap)
+    def margins(self) -> Margin | None:
+        return margins(self.kinetics, self.x, self.t, self.longest_leap)
 
     @property
-    def _longest_leap(self) -> Scalar:
-        return reduce(jnp.minimum, self._leap_limits, self.horizon)
+    def longest_leap(self) -> Scalar:
+        return reduce(jnp.minimum, self.leap_limits, self.horizon)
 
     def _firings_of(self, change: Counts) -> Rates | None:
         return next((firings for made, firings in self._changes if made is change), None)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Fresh uniform numbers on (0, 1). Draw them outside any `scan` or loop."""
-        return self._stream.uniform(shape)
+        return self.stream.uniform(shape)
 
     def exponential(self, shape: tuple[int, ...] = ()) -> Float[Array, "*shape"]:
         """Fresh exponential numbers of mean 1."""
@@ -145,11 +151,11 @@ class Now:
         self, wait: Scalar, reaction: Int[Array, ""], state: PyTree, *, possible: Flag = True
     ) -> Step:
         """Fire `reaction` after `wait`, if `possible`. If the horizon comes first, move there."""
-        network = self._kinetics.network
+        network = self.network
         fired = (wait < self.horizon) & possible
         duration = jnp.where(wait >= self.horizon, self.horizon, wait)  # NaN stays, and fails.
         chosen = np.arange(len(network.channels), dtype=np.int32) == reaction
-        if self._bounds is not None:
+        if self.bounds is not None:
             kept = self.uniform() * self.rates < self.propensities(self.x, duration)
             fired &= (chosen & kept).any()
         change = only_if(fired, stoichiometry(network).change(reaction, self.x.dtype))

@@ -45,7 +45,7 @@ class PathMethod(LeapingMethod):
         check_whole("capacity", self.capacity, 1, MAX_CAPACITY)
 
     def init(self, now: Now) -> LeapState:
-        reactions = len(now._kinetics.network.channels)
+        reactions = len(now.network.channels)
         paths = StoredPaths.empty(self.capacity, reactions, now.x.dtype)
         return super().init(now)._replace(paths=paths)
 
@@ -157,7 +157,7 @@ class PostLeap(PathMethod):
     def _check(self, now: Now, change: Counts) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
         """Whether the leap condition holds at eps, and at 3/4 of it."""
         if callable(self.condition):
-            index = now._kinetics.network.species_index
+            index = now.network.species_index
             counts = [ByName(index, x, "species") for x in (now.x, now.x + change)]
             strict = self.condition(counts[0], counts[1], 0.75 * self.eps)
             return jnp.all(self.condition(counts[0], counts[1], self.eps)), jnp.all(strict)
@@ -179,11 +179,11 @@ def exact_step_on_paths(now: Now, state: LeapState) -> Step:
     next_jump = state.paths.next_firing(now.uniform(now.rates.shape)).internal_time
 
     # Steps 3 and 4: the first reaction to reach its jump.
-    rates = now.rates if now._bounds is None else now._bounds.lower
+    rates = now.rates if now.bounds is None else now.bounds.lower
     stored = fired = race(next_jump / rates, now.horizon)
     possible = jnp.asarray(True)
-    if now._bounds is not None:
-        stored, fired, possible = _with_thinned_firings(now, now._bounds, stored)
+    if now.bounds is not None:
+        stored, fired, possible = _with_thinned_firings(now, now.bounds, stored)
 
     # Steps 6, 7 and 10: move along the paths, and free the points that have passed.
     used = jnp.where(stored.winner, next_jump, rates * stored.duration)
@@ -192,7 +192,7 @@ def exact_step_on_paths(now: Now, state: LeapState) -> Step:
     state = next_phase(state, jnp.asarray(False), (paths.internal_time > 0).any())
 
     # Step 5: fire.
-    unthinned = dataclasses.replace(now, _bounds=None)
+    unthinned = dataclasses.replace(now, bounds=None)
     return unthinned.fire(fired.duration, fired.first, state, possible=possible)
 
 

@@ -102,6 +102,6 @@ class PreLeap(CaoMethod):
         return jnp.where(self._is_critical(now), 0, now.rates)
 
     def _is_critical(self, now: Now) -> Bool[Array, " reactions"]:
-        loss = stoichiometry(now._kinetics.network).loss.transposed
+        loss = stoichiometry(now.network).loss.transposed
         scarcest = loss.largest_product(1 / jnp.maximum(now.x, 0.5))
         return (scarcest * self.critical > 1) | leap_conditions.must_fire_singly(now)

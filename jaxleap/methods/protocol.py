@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Int, PyTree
 
 from jaxleap.methods.now import Now, Step
@@ -98,3 +99,12 @@ def passes_saves(step: Function) -> Function:
     """Marks an exact step that needn't stop at save times. An override doesn't inherit it."""
     step.passes_saves = True  # type: ignore[attr-defined]
     return step
+
+
+def is_built_in(method: Method) -> bool:
+    """Whether it holds no code of the user's."""
+    inner = [value for value in vars(method).values() if isinstance(value, Method)]
+    is_ours = type(method).__module__.startswith("jaxleap.")
+    return (
+        is_ours and all(map(is_built_in, inner)) and not any(map(callable, jax.tree.leaves(method)))
+    )

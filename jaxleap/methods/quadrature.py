@@ -42,6 +42,6 @@ def error_and_range(
 def _samples(
     now: Now, laws: Callable[[Scalar], Values], tau: Scalar, offsets: list[float]
 ) -> list[Values]:
-    times = now._time(tau * (0.5 + np.array(offsets, tau.dtype)))
+    times = now.time_after(tau * (0.5 + np.array(offsets, tau.dtype)))
     values = jax.vmap(laws, -1, -1)(times)
     return [values[:, i] for i in range(len(offsets))]

@@ -77,7 +77,7 @@ class Sensitivity:
     """Sensitivities at one state: by formula for mass action, and by differences otherwise."""
 
     def __init__(self, now: Now) -> None:
-        self.now, self.network = now, now._kinetics.network
+        self.now, self.network = now, now.network
         self.table = dependence(self.network)
         self.general = np.array(self.network.general, np.int32)
 
@@ -123,4 +123,4 @@ class Sensitivity:
 
     def laws(self, x: Counts) -> Float[Array, " laws"]:
         """The propensities that are not mass action, at counts `x` and the present time."""
-        return self.now._kinetics.rate_laws(x, self.now.t)
+        return self.now.kinetics.rate_laws(x, self.now.t)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, colour_species
-from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar
 from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.expressions.interval import UNBOUNDED, bounds
 from jaxleap.model.expressions.operations import MARKERS
@@ -84,39 +84,46 @@ def are_unsteady(
 ) -> Bool[Array, " laws"]:
     """Which sharp laws differ from their value at `x` by more than this share at a corner of the
     box. One that is invalid there is taken never to get there."""
-    here = now._kinetics.laws_of(sharp_laws(now._kinetics.network).reactions, x, now.t)[:, None]
+    here = now.kinetics.laws_of(sharp_laws(now.network).reactions, x, now.t)[:, None]
     change = abs(_at_corners(now, lower, upper) - here)
     return (change > share * abs(here) + NEGLIGIBLE_FIRINGS / now.span).any(axis=1)
 
 
 def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -> Bool[Array, ""]:
     """Whether no sharp law changes by more than this share anywhere in a box about the present."""
-    has_reactants = now._kinetics.have_reactants(sharp_laws(now._kinetics.network).reactions, now.x)
+    has_reactants = now.kinetics.have_reactants(sharp_laws(now.network).reactions, now.x)
     jumps = are_unsteady(now, now.x, lower, upper, share) & has_reactants
     return ~jumps.any() & ~hide_a_peak(now, lower, upper)
 
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
     """Whether a law may be far higher inside the box than at its corners and at the present."""
-    kinetics, network = now._kinetics, now._kinetics.network
+    kinetics, network = now.kinetics, now.network
     laws = sharp_laws(network)
     if not laws.peaked:
         return jnp.asarray(False)
-    expressions, places = list(laws.peaked.values()), np.array(list(laws.peaked))
-    read = [network.species_index[n] for n in symbols(*expressions) if n in network.species_index]
-
-    def inside(counts: list[Scalar]) -> Laws:
-        x = dict(zip(read, counts, strict=True))
-        return jnp.stack([network.value_of(e, x, kinetics.values, now.t, jnp) for e in expressions])
-
-    _, highest = bounds(inside, [lower[i] for i in read], [upper[i] for i in read])
+    highest, places = _highest(kinetics, now.t, lower, upper), np.array(list(laws.peaked))
     here = kinetics.laws_of(laws.reactions, now.x, now.t)
     seen = rows_of(jnp.maximum(_at_corners(now, lower, upper).max(axis=1), here), places)
     is_peak = highest > _LOOSENESS * jnp.maximum(seen, 0) + NEGLIGIBLE_FIRINGS / now.span
     return (is_peak & (highest < jnp.inf)).any()
 
 
+@jax.jit  # So that it is traced once, however often a step asks.
+def _highest(kinetics: Kinetics, t: Scalar, lower: Counts, upper: Counts) -> Laws:
+    """An upper bound within the box for each law that may peak."""
+    network = kinetics.network
+    expressions = list(sharp_laws(network).peaked.values())
+    read = [network.species_index[n] for n in symbols(*expressions) if n in network.species_index]
+
+    def inside(counts: list[Scalar]) -> Laws:
+        x = dict(zip(read, counts, strict=True))
+        return jnp.stack([network.value_of(e, x, kinetics.values, t, jnp) for e in expressions])
+
+    return bounds(inside, [lower[i] for i in read], [upper[i] for i in read])[1]
+
+
 def _at_corners(now: Now, lower: Counts, upper: Counts) -> Float[Array, "laws corners"]:
-    laws = sharp_laws(now._kinetics.network)
+    laws = sharp_laws(now.network)
     corners = jnp.where(laws.is_up, upper[:, None], lower[:, None])
-    return jax.vmap(lambda x: now._kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(corners)
+    return jax.vmap(lambda x: now.kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(corners)

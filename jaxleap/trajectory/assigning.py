@@ -21,7 +21,7 @@ Values = Float[Array, " values"]
 
 
 def inputs_of(now: Now) -> Inputs:
-    kinetics = now._kinetics
+    kinetics = now.kinetics
     return Inputs(kinetics.network.places, (now.x, kinetics.values), now.t, now.uniform)
 
 

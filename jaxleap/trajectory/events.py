@@ -93,7 +93,7 @@ def after_step(problem: Problem, state: Trajectory, leap_from: Now | None) -> Ev
         return None
     events = _notice(problem, state)
     if leap_from is not None:  # An idle event's time has passed, and it changed nothing then.
-        idle = idle_events(leap_from._kinetics, leap_from.x, leap_from.t)
+        idle = idle_events(leap_from.kinetics, leap_from.x, leap_from.t)
         events = events._replace(triggered=events.triggered & ~idle)
     if state.is_whole is not None or state.is_behind is not False:
         # Events that were due have waited for whole counts, or for others to catch up.
@@ -156,7 +156,7 @@ def _next_ticks(problem: Problem, now: Now) -> Float[Array, " events"] | None:
 
 def _enqueue(events: EventState, now: Now, status: Int[Array, ""]) -> tuple[EventState, Array]:
     """Add an execution for each event that was triggered. The status says if one can't be."""
-    queues, network = list(events.queues), now._kinetics.network
+    queues, network = list(events.queues), now.network
     for i, (event, row) in enumerate(zip(network.events, _new_rows(now), strict=True)):
         if (queue := queues[i]) is None:
             continue
@@ -176,7 +176,7 @@ def _enqueue(events: EventState, now: Now, status: Int[Array, ""]) -> tuple[Even
 
 def _new_rows(now: Now) -> list[Float[Array, " width"]]:
     """For each event, its delay if it has one, and then the values that it captures."""
-    listed, plans = now._kinetics.network.events, _assignments(now._kinetics.network)
+    listed, plans = now.network.events, _assignments(now.network)
     rows = [
         [*filter(None, [event.delay]), *plan.captured.values()]
         for event, plan in zip(listed, plans, strict=True)
@@ -212,7 +212,7 @@ def _with_next_time(network: Network, events: EventState) -> EventState:
 def _choose(events: EventState, now: Now) -> tuple[Truths, Int[Array, ""]]:
     """The event to execute, and the next turn. The highest priority wins, with ties broken at
     random. Events with no priority then take turns, round and round the list."""
-    listed, waiting = now._kinetics.network.events, _waiting(now._kinetics.network, events, now.t)
+    listed, waiting = now.network.events, _waiting(now.network, events, now.t)
     places = np.arange(len(listed), dtype=np.int32)
     line = jnp.where(places >= events.turn, places, places + len(listed))
     chosen = waiting & (line == jnp.where(waiting, line, 2 * len(listed)).min())
@@ -228,10 +228,10 @@ def _choose(events: EventState, now: Now) -> tuple[Truths, Int[Array, ""]]:
 
 
 def _assign(events: EventState, chosen: Truths, now: Now) -> tuple[Counts, Float[Array, " values"]]:
-    network, inputs = now._kinetics.network, inputs_of(now)
+    network, inputs = now.network, inputs_of(now)
     plans, stated = _assignments(network), [a for e in network.events for a in e.assignments]
     if not stated:
-        return now.x, now._kinetics.values
+        return now.x, now.kinetics.values
     if names := [name for plan in plans for name in plan.captured]:
         queues = zip(network.events, events.queues, strict=True)
         rows = [queue[0, bool(event.delay) :] for event, queue in queues if queue is not None]

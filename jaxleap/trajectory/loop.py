@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxleap.caching import made_once
-from jaxleap.methods.protocol import Kind
+from jaxleap.methods.protocol import Kind, is_built_in
 from jaxleap.model.dynamics.kinetics import Scalar
 from jaxleap.random.stream import refuse_draws_in_loops
 from jaxleap.trajectory import step
@@ -69,14 +69,13 @@ class Loop:
         return _next_action(under_way(shared.joined(own)), state)
 
     def apply(self, action: int, shared: Problem, own: Problem, state: Trajectory) -> Trajectory:
-        self.traced(action)
+        if not is_built_in(self.problem.method):
+            refuse_draws_in_loops(self.traced(action))
         return _apply(action, under_way(shared.joined(own)), state)
 
     def traced(self, action: int) -> ClosedJaxpr:
         with precision_for(self.dtype, self.problem.kinetics):
-            program = _apply.trace(action, under_way(self.problem), self.state).jaxpr
-        refuse_draws_in_loops(program)
-        return program
+            return _apply.trace(action, under_way(self.problem), self.state).jaxpr
 
     @property
     def on_demand(self) -> LeftOut:

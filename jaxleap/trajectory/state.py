@@ -206,5 +206,5 @@ def now_of(problem: Problem, state: Trajectory) -> Now:
     leaped = state.delays and state.delays.leaped
     return Now(
         state.x, t, horizon, problem.span, kinetics, stream, state.steps, until_end, until_observed,
-        _leap_limits=limits, _delay_limit=leaped and leaped.limit,
+        leap_limits=limits, delay_limit=leaped and leaped.limit,
     )  # fmt: skip

@@ -339,7 +339,7 @@ def _in_types_of(old: Trajectory, new: Trajectory) -> Trajectory:
 
 
 def _total_rate(now: Now, step: Step) -> Scalar:
-    if now._bounds is not None:
+    if now.bounds is not None:
         return now.propensities(now.x).sum()
     return now.rates.sum() if step.total_rate is None else step.total_rate
 

@@ -80,8 +80,8 @@ def open_window(problem: Problem, state: Trajectory, mode: Mode, save: Scalar) -
         usable, excess = usable & (closing <= 1), jnp.maximum(excess, closing)
     holds = None
     if state.events is not None and triggers.has_timed_events(problem.network):
-        slack = tolerances(now._kinetics, now.x, now.t, resolution, state.events.held)
-        holds = partial(conditions, now._kinetics, now.x, slack=slack)
+        slack = tolerances(now.kinetics, now.x, now.t, resolution, state.events.held)
+        holds = partial(conditions, now.kinetics, now.x, slack=slack)
         surely, possibly = bounds(holds, *inside)
         decided = (surely == possibly).all()
         usable, excess = usable & decided, jnp.maximum(excess, jnp.where(decided, 0, _HALVING))
@@ -92,8 +92,8 @@ def open_window(problem: Problem, state: Trajectory, mode: Mode, save: Scalar) -
 
     if mode.fractional:
         is_near = _may_change_abruptly(now, holds, (inside[0], now.t + _LOOK_AHEAD * horizon))
-        until_observed = jnp.minimum(now._until_observed, jnp.where(is_near, horizon, jnp.inf))
-        now = replace(now, _until_observed=until_observed)
+        until_observed = jnp.minimum(now.until_observed, jnp.where(is_near, horizon, jnp.inf))
+        now = replace(now, until_observed=until_observed)
         excess = jnp.maximum(excess, jnp.where(is_near, _AIM, 0))
 
     usable |= instant
@@ -103,10 +103,10 @@ def open_window(problem: Problem, state: Trajectory, mode: Mode, save: Scalar) -
     if limits is not None:
         timed, rates = problem.network.timed, now.rates
         both = (jnp.where(instant, rates, with_entries(rates, timed, limit)) for limit in limits)
-        now = replace(now, _bounds=RateBounds(*both))
+        now = replace(now, bounds=RateBounds(*both))
     if mode.kind is Kind.LEAP:
         first, last = select(usable, inside, (now.t, now.t))
-        now = replace(now, t=first, _latest=last)
+        now = replace(now, t=first, latest=last)
     return Window(now, end, end_time, usable, next_length)
 
 
@@ -121,7 +121,7 @@ def _judge_rates(
     now: Now, inside: Times, horizon: Scalar, mode: Mode
 ) -> tuple[Truth, Scalar, RateBounds | None]:
     """Whether the window will do, by what factor it is too long, and any bounds for thinning."""
-    if not now._kinetics.network.timed:
+    if not now.network.timed:
         return jnp.asarray(True), jnp.zeros_like(horizon), None
     lower, upper = limits = _rate_bounds(now, inside)
     spread, bounded = upper - lower, jnp.isfinite(upper).all()
@@ -138,7 +138,7 @@ def _unresolved(now: Now, inside: Times, limits: RateBounds) -> Scalar:
     """By what factor the window is too long for a leap to integrate the rates over it. A ripple or
     a pulse may be small beside its rate, and yet far larger than the noise in its firings."""
     length, spread = inside[1] - inside[0], limits.upper - limits.lower
-    laws = partial(now._kinetics.laws_of, now._kinetics.network.timed, now.x)
+    laws = partial(now.kinetics.laws_of, now.network.timed, now.x)
     error, seen = error_and_range(replace(now, t=inside[0]), laws, length)
     firings = limits.upper * length
     rounding = 16 * float(np.finfo(length.dtype).eps) * (firings + spread * abs(now.t))
@@ -155,7 +155,7 @@ def _may_change_abruptly(now: Now, holds: Callable[[Scalar], Truths] | None, ahe
     may_change: Flag = False
     if holds is not None:
         may_change |= jnp.not_equal(*bounds(holds, *ahead)).any()
-    if now._kinetics.network.timed:
+    if now.network.timed:
         lower, upper = _rate_bounds(now, ahead)
         is_noticed = (upper - lower) * (ahead[1] - ahead[0]) > 1
         may_change |= ((upper > 2 * lower) & is_noticed).any()
@@ -164,7 +164,7 @@ def _may_change_abruptly(now: Now, holds: Callable[[Scalar], Truths] | None, ahe
 
 def _rate_bounds(now: Now, inside: Times) -> RateBounds:
     """Of the reactions that read time."""
-    kinetics, timed = now._kinetics, now._kinetics.network.timed
+    kinetics, timed = now.kinetics, now.network.timed
     lower, upper = bounds(lambda t: kinetics.laws_of(timed, now.x, t), *inside)
     # Closing in on a negative rate brings the trajectory to it, where it fails.
     upper = jnp.where(upper < 0, jnp.inf, upper)
@@ -174,6 +174,6 @@ def _rate_bounds(now: Now, inside: Times) -> RateBounds:
 
 def _closing_of_gaps(now: Now, inside: Times) -> Scalar:
     """Over 1 if time alone could close more than its half of the gap to a moving threshold."""
-    found = closing_by_time(now._kinetics.network, now.x, now._kinetics.values, *inside)
+    found = closing_by_time(now.network, now.x, now.kinetics.values, *inside)
     each = (jnp.maximum(share, jnp.where(stays_clear, 0, _HALVING)) for share, stays_clear in found)
     return reduce(jnp.maximum, each, jnp.zeros_like(now.t))

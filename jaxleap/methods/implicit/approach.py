@@ -28,7 +28,7 @@ def foreseeing_triggers(
 ) -> tuple[Now, StoredPaths]:
     """The present, with the next firing that is near a threshold counted as an observation. That
     firing is pinned to its stored path, so knowing its time adds no bias."""
-    if not now._kinetics.network.events:
+    if not now.network.events:
         return now, paths
     is_near = leap_conditions.near_event(now) & (now.rates > 0) & is_wanted
     pins = is_near & ~paths.pinned & (paths.free_slots() > SLOTS_PER_LEAP)
@@ -37,8 +37,8 @@ def foreseeing_triggers(
     paths = paths._replace(pinned=paths.pinned | pins)
     wait = jnp.where(is_near & paths.pinned, internal_time / now.rates, jnp.inf).min()
     # The last step must reach past the firing, and not end just short of it.
-    until_observed = jnp.minimum(now._until_observed, wait + control.last_step / 2)
-    return replace(now, _until_observed=until_observed), paths
+    until_observed = jnp.minimum(now.until_observed, wait + control.last_step / 2)
+    return replace(now, until_observed=until_observed), paths
 
 
 def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scalar:
@@ -48,7 +48,7 @@ def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scal
         left = tau * margin.gap / abs((margin.slope * change).sum())
         return tau / jnp.maximum(control.towards(left), control.last_step)
 
-    margins = now._margins if now._kinetics.network.events else None
+    margins = now.margins if now.network.events else None
     return largest_over(margins, error, jnp.zeros_like(tau))
 
 

@@ -60,7 +60,7 @@ class Control(NamedTuple):
 
     def longest(self, now: Now) -> Scalar:
         """What the next save time allows."""
-        return jnp.minimum(self.towards(now._until_observed), now.horizon)
+        return jnp.minimum(self.towards(now.until_observed), now.horizon)
 
     def towards(self, left: Scalar) -> Scalar:
         """The next step, if the counts will be read after `left`."""

@@ -107,7 +107,7 @@ def run_ahead(
         # Rates are read at the mean age of the coming wait, which is right if they are linear.
         middle = old.time + until_next_part / (2 + old.total_rate * until_next_part)
         x = _counts(course, old, middle / tau)
-        rates = course.averaging * now._kinetics.ungated(x, now._time(middle))
+        rates = course.averaging * now.kinetics.ungated(x, now.time_after(middle))
         is_open = has_reactants(now, jnp.where(system.whole, x, jnp.inf))
         rates = jnp.where(is_open & (rates > 0), rates, 0)
 

@@ -137,10 +137,10 @@ def of_averaging(
     """From the `bias` that averaging the fast species may leave in each rate, and in the counts.
     Where large flows nearly balance, a small bias in one of them moves a count far. A count that
     is `at_risk` of reaching a barrier or a threshold may move only by a small part of its SD."""
-    table, x = structure_of(leap.now._kinetics.network), jnp.maximum(leap.system.x, 0)
+    table, x = structure_of(leap.now.network), jnp.maximum(leap.system.x, 0)
     # What matters is the bias beside the other flows through the species that a reaction changes.
     rates = firings / leap.system.tau
-    magnitude = stoichiometry(leap.now._kinetics.network).magnitude
+    magnitude = stoichiometry(leap.now.network).magnitude
     flows = magnitude @ jnp.where(table.is_one_way, rates / 2, 0) + (x + 1e-9) / leap.now.span
     least_flow = 1 / magnitude.transposed.largest_product(1 / flows)
     allowed = _MAX_BIAS * jnp.maximum(rates, least_flow) + _NEGLIGIBLE_FIRINGS / leap.now.span

@@ -58,8 +58,8 @@ class Fractional(NamedTuple):
 def towards_whole(now: Now, counts: Fractional) -> Fractional:
     """Round, and take back one firing of those that left the deepest debt. Repeating it ends with
     whole counts, since taking back every firing would."""
-    table = stoichiometry(now._kinetics.network)
-    for_rounding, for_reaction = now._stream.uniform_pair()
+    table = stoichiometry(now.network)
+    for_rounding, for_reaction = now.stream.uniform_pair()
     counts = counts.rounded(True, for_rounding, table.net)
     debtor = race(counts.whole - counts.whole.min(), jnp.ones_like(now.t)).winner & (
         counts.whole < 0

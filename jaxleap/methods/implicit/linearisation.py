@@ -140,7 +140,7 @@ def linearise(now: Now, x: Counts, variance: Counts, after: Scalar) -> Linearisa
     as it is just below a ceiling.
     """
     variance = jnp.where(x < SCARCE, x, jnp.clip(variance, _LEAST_VARIANCE, x))
-    table = structure_of(now._kinetics.network)
+    table = structure_of(now.network)
     nudge = float(np.finfo(x.dtype).eps) ** 0.5 * (x + 0.1)
     pairs_of_points = [_poisson_points(variance, spread) for spread in (3, 1)]
     moves = [nudge, *(move for points in pairs_of_points for move in points)]
@@ -204,9 +204,9 @@ def rates_at(
     now: Now, states: Float[Array, "species m"], after: Scalar
 ) -> Float[Array, "reactions m"]:
     """The rate laws as written, at several states."""
-    return jax.vmap(lambda x: now._kinetics.ungated(x, now._time(after)), -1, -1)(states)
+    return jax.vmap(lambda x: now.kinetics.ungated(x, now.time_after(after)), -1, -1)(states)
 
 
 def has_reactants(now: Now, x: Counts) -> Bool[Array, " reactions"]:
-    needed = stoichiometry(now._kinetics.network).reactants.transposed
+    needed = stoichiometry(now.network).reactants.transposed
     return needed.largest_product(1 / jnp.maximum(x, 0.5)) <= 1 + 1e-6

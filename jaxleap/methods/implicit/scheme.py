@@ -172,7 +172,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
 
 def make_whole(now: Now, state: ImplicitState) -> Step:
     """A step of no duration towards whole counts. It gives up the time left of any lead."""
-    net, start = stoichiometry(now._kinetics.network).net, _current_counts(now, state)
+    net, start = stoichiometry(now.network).net, _current_counts(now, state)
     booked = jnp.where(state.has_lead, state.lead.firings + state.lead.last_firing, 0)
     counts = towards_whole(now, start.fired(booked, net))
     after = state._replace(counts=counts, has_lead=jnp.zeros_like(state.has_lead))
@@ -181,11 +181,11 @@ def make_whole(now: Now, state: ImplicitState) -> Step:
 
 def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitState]:
     """Step 1. A reaction that turns critical has its firings rounded."""
-    net, control, lead = stoichiometry(now._kinetics.network).net, state.control, state.lead
+    net, control, lead = stoichiometry(now.network).net, state.control, state.lead
     # A lead that ends at the horizon may have been rounded a little short of it.
     led = jnp.where(lead.duration >= now.horizon * (1 - 1e-6), now.horizon, lead.duration)
     is_observed = state.lead_freezes
-    if now._kinetics.network.events:  # One that the lead's last firing triggers reads the counts.
+    if now.network.events:  # One that the lead's last firing triggers reads the counts.
         is_observed |= (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
     led = jnp.where(is_observed, control.towards(led), led)
     tau = jnp.where(state.has_lead, jnp.minimum(led, control.tau), control.length(now))
@@ -217,7 +217,7 @@ def _plan(now: Now, system: System, state: ImplicitState, eps: Scalar | float) -
     table, of_time = structure_of(system.network), 0.0
     if system.network.timed:
         leaped = system.is_open & ~system.critical
-        laws = partial(now._kinetics.ungated, system.at)
+        laws = partial(now.kinetics.ungated, system.at)
         bend, rise = (jnp.where(leaped, tau * r, 0) for r in course_in_time(now, laws, tau))
         pushed += bend
         of_time = times(system.response.to_rise, table.net @ rise)
@@ -351,7 +351,7 @@ def _current_counts(now: Now, state: ImplicitState) -> Fractional:
 
 
 def _as_step(now: Now, start: Fractional, state: ImplicitState, duration: Scalar) -> Step:
-    x = jnp.maximum(state.counts.counts(stoichiometry(now._kinetics.network).net), 0)
+    x = jnp.maximum(state.counts.counts(stoichiometry(now.network).net), 0)
     # An event must not see a whole count move before the firing that moves it.
     x = jnp.where(state.has_lead & state.split.whole, jnp.round(now.x), x)
     return Step(

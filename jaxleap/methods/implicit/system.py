@@ -74,7 +74,7 @@ def partition(
     through is averaged, however few it holds. A large count that stays within a few molecules of a
     ceiling is scarce too, which its small variance shows.
     """
-    table, net = structure_of(now._kinetics.network), stoichiometry(now._kinetics.network)
+    table, net = structure_of(now.network), stoichiometry(now.network)
     decay, rates, busiest = jnp.maximum(table.decay @ local.slopes, 0), local.rates, local.rates
     for _ in range(2):  # What arrives may only be passing through species that are empty now.
         change = tau * (net.gain @ rates) / (1 + tau * decay)
@@ -84,7 +84,7 @@ def partition(
     inflow = net.gain @ busiest
     free = jnp.where(decay * x > 0, jnp.minimum(x, net.squared @ busiest / decay), x)
     scarce = table.is_active & (free + tau * inflow < SCARCE)
-    if (laws := sharp_laws(now._kinetics.network)).reactions:
+    if (laws := sharp_laws(now.network)).reactions:
         # Beside a kink every molecule counts, however many there are.
         lower, upper = jnp.maximum(x - _NEAR_A_KINK, 0), x + _NEAR_A_KINK
         is_sharp = are_unsteady(now, x, lower, upper, _KINK_CHANGE)
@@ -95,7 +95,7 @@ def partition(
     whole = net.changes @ (~critical).astype(x.dtype) == 0
 
     # Species that one reaction couples relax together, at up to the sum of their rates.
-    is_averaged = x + now._until_observed * inflow >= SCARCE
+    is_averaged = x + now.until_observed * inflow >= SCARCE
     coupled = net.changes.transposed @ jnp.where(is_averaged, decay, 0)
     return Partition(whole, critical), coupled.max()
 
@@ -103,7 +103,7 @@ def partition(
 def linear_system(
     now: Now, local: Linearisation, at: Counts, x: Counts, split: Partition, tau: Scalar
 ) -> System:
-    network, (whole, critical) = now._kinetics.network, split
+    network, (whole, critical) = now.network, split
     table = structure_of(network)
     off = jnp.where(whole, jnp.maximum(x, 0), x) - at
     is_open = has_reactants(now, jnp.where(whole, jnp.ceil(x), jnp.inf))

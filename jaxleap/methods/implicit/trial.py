@@ -50,12 +50,12 @@ class Trial(NamedTuple):
 
     @classmethod
     def empty(cls, now: Now) -> "Trial":
-        leap, zero = ImplicitState.empty(now._kinetics.network, now.x), jnp.zeros_like(now.t)
+        leap, zero = ImplicitState.empty(now.network, now.x), jnp.zeros_like(now.t)
         first = jnp.zeros((), np.int32)
         return cls(leap, zero, first, zero, zero, now.x, first, zero)
 
     def may_start(self, now: Now) -> Bool[Array, ""]:
-        return (now._steps >= self.retry_step) | (now.rates.sum() > self.retry_rate)
+        return (now.steps >= self.retry_step) | (now.rates.sum() > self.retry_rate)
 
     def started(self, tau: Scalar, cost: float, at_stake: Scalar | float = 0) -> "Trial":
         leap = self.leap._replace(control=Control.starting_at(tau))
@@ -67,7 +67,7 @@ class Trial(NamedTuple):
 
     def ended(self, now: Now, total_rate: Scalar, cost: float) -> "Trial":
         wait = jnp.clip(_BACK_OFF * self.wait, _LEAST_CREDIT * cost, _MAX_WAIT * cost)
-        retry_step = jnp.minimum(now._steps + wait, 2.0**31 - 256).astype(np.int32)
+        retry_step = jnp.minimum(now.steps + wait, 2.0**31 - 256).astype(np.int32)
         return self._replace(retry_step=retry_step, retry_rate=10 * total_rate, wait=wait)
 
     def leaped(self, cost: int) -> "Trial":
@@ -77,19 +77,19 @@ class Trial(NamedTuple):
     def looked(self, now: Now) -> "Trial":
         """After a stretch of exact steps. While counts move far beyond their noise, as in a
         relaxation oscillator, no kind of leap can be long."""
-        network, fewer = now._kinetics.network, jnp.minimum(now.x, self.seen)
+        network, fewer = now.network, jnp.minimum(now.x, self.seen)
         moved = (abs(now.x - self.seen) - 3 * jnp.sqrt(2 * fewer + 2)) / (fewer + SCARCE)
         attempts = (
             jnp.clip(jnp.where(structure_of(network).is_active, moved, 0).max(), 0, _MAX_CHANGE)
             / _CHANGE_PER_ATTEMPT
         )
         dear = _WANTED_GAIN * attempt_cost(network)
-        taken = now._steps - self.seen_step
-        ahead = now.rates.sum() * now._until_end * _operations_per_exact_step(network)
+        taken = now.steps - self.seen_step
+        ahead = now.rates.sum() * now.until_end * _operations_per_exact_step(network)
         most = jnp.where((self.unrest <= 0) & (ahead > _VAST), _FIRST_UNREST * taken, jnp.inf)
         unrest = self.unrest + jnp.minimum(dear * attempts, most.astype(attempts.dtype)) - taken
         return self._replace(
-            seen=now.x, seen_step=now._steps, unrest=jnp.clip(unrest, 0, _MAX_UNREST * dear)
+            seen=now.x, seen_step=now.steps, unrest=jnp.clip(unrest, 0, _MAX_UNREST * dear)
         )
 
     def considered(
@@ -97,18 +97,18 @@ class Trial(NamedTuple):
     ) -> tuple["Trial", Bool[Array, ""]]:
         """Ready to start, and whether that seems worth it. An explicit leap would last `tau`, and
         those would cost `by_leaps` for each unit of time."""
-        network, total = now._kinetics.network, now.rates.sum()
+        network, total = now.network, now.rates.sum()
         cost, is_exact, rate = attempt_cost(network), total < by_leaps, jnp.minimum(total, by_leaps)
-        at_stake = rate * now._until_end
+        at_stake = rate * now.until_end
         is_long = at_stake > _MIN_ATTEMPTS * cost
-        is_long &= rate * now._until_observed > _ATTEMPTS_PER_SAVE * cost
+        is_long &= rate * now.until_observed > _ATTEMPTS_PER_SAVE * cost
         is_long &= may_ever_pay(network, now.x)
         ahead, behind = (
-            n * float(_operations_per_exact_step(network)) for n in (at_stake, now._steps)
+            n * float(_operations_per_exact_step(network)) for n in (at_stake, now.steps)
         )
         is_vast = (ahead > _VAST) & ((behind > _PROVEN) | (ahead > _SURELY_VAST))
         is_calm = jnp.where(is_exact, (self.unrest <= 0) | is_vast, ~is_drifting)
-        starts = is_long & is_calm & (now._steps >= _STEPS_BEFORE_TRIAL) & self.may_start(now)
+        starts = is_long & is_calm & (now.steps >= _STEPS_BEFORE_TRIAL) & self.may_start(now)
         first = jnp.maximum(3 * tau * ~is_exact, cost / total)
         return self.started(first, LEAST_GAIN * cost, at_stake), starts
 

@@ -59,7 +59,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     system, table = leap.system, structure_of(leap.system.network)
     planned = jnp.maximum(-leap.extent[0], leap.extent[1])
     x, planned, z = (rows_of(a, table.active) for a in (system.at, planned, system.z))
-    needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now._until_end / system.tau))
+    needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now.until_end / system.tau))
     # A barrier may come towards the counts as fast as the plan takes them towards it.
     free = 2 * planned
     furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size(x), needed)
@@ -81,7 +81,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
 
     def rates_and_line(move: Vector) -> tuple[Rates, Rates]:
         move = table.by_species(jnp.maximum(move, -x))
-        there = leap.now._kinetics.ungated(system.at + move, leap.now._time(system.tau / 2))
+        there = leap.now.kinetics.ungated(system.at + move, leap.now.time_after(system.tau / 2))
         on_line = system.local.rates + table.rate_change(system.local.slopes, move)
         return jnp.where(jnp.isfinite(there), there, on_line), on_line
 
@@ -136,7 +136,7 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     now, system = leap.now, leap.system
     table, net = structure_of(system.network), stoichiometry(system.network).net
     jump_sizes = noise.jump_size(rows_of(system.at, table.active))
-    rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
+    rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now.until_end / system.tau))
 
     def of_margin(margin: Margin) -> Risk:
         gap, slope = margin.gap, jnp.where(system.whole, 0, margin.slope)
@@ -155,4 +155,4 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         return Risk(distance / gap, (fast > _AT_RISK * gap) & (weights != 0))
 
     none = Risk(jnp.zeros_like(system.tau), jnp.zeros(len(table.active), bool))
-    return largest_over(now._margins, of_margin, none)
+    return largest_over(now.margins, of_margin, none)

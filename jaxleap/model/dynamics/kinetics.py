@@ -55,6 +55,7 @@ class Kinetics(eqx.Module):
         """What multiplies each mass-action reaction's factors."""
         return self.constants[: len(self.network.channels)]
 
+    @jax.jit  # A step asks for rates at a dozen places, and this traces them once.
     def propensities(self, x: Counts, t: Scalar) -> Rates:
         return self._with_laws(x, self._gated(self.network.general, x, t))
 
@@ -87,6 +88,7 @@ class Kinetics(eqx.Module):
         rates = self._gathered(x)
         return with_entries(rates, general, _as_vector(laws)) if general else rates
 
+    @partial(jax.jit, static_argnums=1)
     def _laws(self, reactions: tuple[int, ...], x: Counts, t: Scalar) -> Laws:
         network, (laws, constants) = self.network, _lean_laws(self.network)
         function = partial(law_value, network, self.functions, x=x, values=self.values, t=t, xp=jnp)
@@ -106,6 +108,7 @@ class Kinetics(eqx.Module):
         found = dict(zip(wanted, evaluate_all(list(wanted.values()), scope, t, jnp), strict=True))
         return [found[k] if k in found else function(k) for k in reactions]
 
+    @partial(jax.jit, static_argnums=1)
     def _gated(self, reactions: tuple[int, ...], x: Counts, t: Scalar) -> Laws:
         def valid(value: Array) -> Array:
             # `abs` turns -0.0, as from X * (X - 1), into 0: a wait at that rate would be -infinity.

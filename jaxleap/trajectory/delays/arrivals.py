@@ -99,7 +99,7 @@ def tolerance(batches: ByReaction, share: Scalar | float) -> ByReaction:
 
 
 def largest_batches(now: Now, share: Scalar | float) -> ByReaction:
-    network = now._kinetics.network
+    network = now.network
     table, is_read = deferred_of(network), _is_read(network)
     gains = table.gains.transposed
     inverse = gains.largest_product(jnp.where(is_read, 1 / jnp.maximum(now.x, 0.5), 0)) / share
@@ -108,26 +108,26 @@ def largest_batches(now: Now, share: Scalar | float) -> ByReaction:
         moves = abs(gains @ margin.slope)
         return jnp.where(moves > 0, moves / (_GAP_SHARE * margin.gap), 0)
 
-    inverse = largest_over(now._margins, by_threshold, inverse)
+    inverse = largest_over(now.margins, by_threshold, inverse)
     return jnp.where(table.has_yields, 0, 1 / inverse)
 
 
 def most_at_once(now: Now) -> ByReaction:
     """How many firings can end together without passing over a condition. That is fewer than a
     batch only if a burst or an event has moved the counts since the batch was planned."""
-    gains = deferred_of(now._kinetics.network).gains.transposed
+    gains = deferred_of(now.network).gains.transposed
 
     def most(margin: Margin) -> ByReaction:
         moves = abs(gains @ margin.slope)
         return jnp.where(moves > 0, jnp.ceil(margin.gap / moves.sum()) - 1, jnp.inf)
 
     any_number = jnp.full(gains.shape[0], jnp.inf, now.x.dtype)
-    return jnp.maximum(smallest_over(now._margins, most, any_number), 1)
+    return jnp.maximum(smallest_over(now.margins, most, any_number), 1)
 
 
 def longest_window(now: Now, share: Scalar | float) -> ByReaction:
     """It ends before other firings move an abundant count far, or bring a threshold near."""
-    network = now._kinetics.network
+    network = now.network
     is_abundant = _is_read(network) & (now.x >= _ABUNDANT)
     fastest = jnp.where(is_abundant, abs(now.change(now.rates)) / now.x, 0).max()
     window = jnp.where(fastest > 0, _DRIFT_PER_SHARE * share / fastest, jnp.inf)
@@ -137,7 +137,7 @@ def longest_window(now: Now, share: Scalar | float) -> ByReaction:
         halfway = time_to_cross(margin._replace(gap=margin.gap / 2), now.rates)
         return jnp.where(is_moved, halfway, jnp.inf)
 
-    return smallest_over(now._margins, until_near, window)
+    return smallest_over(now.margins, until_near, window)
 
 
 @lru_cache(maxsize=32)

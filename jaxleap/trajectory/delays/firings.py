@@ -29,19 +29,19 @@ def after_step(now: Now, step: Step, after: Trajectory) -> DelayState | None:
             "A method must say what fired in a model with delays or bursts. Give now.leap the "
             "very array that now.change returns."
         )
-    fired = rows_of(step.firings, deferred_of(now._kinetics.network).places)
+    fired = rows_of(step.firings, deferred_of(now.network).places)
     is_urgent = (fired > 0).any() | (delays.next_time <= after.clock.reading)
     return delays._replace(singles=fired, is_urgent=is_urgent)
 
 
 def is_bursting(now: Now, delays: DelayState) -> Truth:
     """Whether a firing with no delay still lacks its products. No trigger may see that."""
-    return ((delays.singles > 0) & ~deferred_of(now._kinetics.network).is_delayed).any()
+    return ((delays.singles > 0) & ~deferred_of(now.network).is_delayed).any()
 
 
 def delays_of(now: Now) -> ByReaction:
     """A delay for a firing of each reaction that starts now."""
-    table = deferred_of(now._kinetics.network)
+    table = deferred_of(now.network)
     drawn = values_of(now, [c.delay for c in table.channels if c.delay is not None])
     return placed(np.flatnonzero(table.is_delayed), len(table.channels)) @ drawn
 
@@ -49,7 +49,7 @@ def delays_of(now: Now) -> ByReaction:
 def with_products(now: Now, ended: ByReaction) -> Counts:
     """The counts once so many firings have ended: at most one, of a reaction with yields. A number
     of products that is not whole is rounded at random."""
-    network, x = now._kinetics.network, now.x
+    network, x = now.network, now.x
     table = deferred_of(network)
     x += table.gains @ ended
     yields = [(d, *pair) for d, channel in enumerate(table.channels) for pair in channel.yields]

@@ -358,7 +358,7 @@ def _by_reaction(table: Deferred, rows: Tree) -> Tree:
 
 def _for_each_distribution(function: Callable[..., Tree], now: Now, *tables: PyTree) -> Tree:
     """`function(distribution, uniform, *rows)` for each reaction whose delay is spread."""
-    table = deferred_of(now._kinetics.network)
+    table = deferred_of(now.network)
     delays = [c.delay for c in compress(table.channels, table.is_spread) if c.delay]
 
     def of_one(delay: Expr, scope: Scope, uniform: Uniform, *rows: PyTree) -> Tree:

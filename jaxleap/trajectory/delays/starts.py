@@ -19,7 +19,7 @@ def after_step(now: Now, step: Step, after: Trajectory, is_leap: bool) -> DelayS
     """`after.delays` holds all of the step's firings as singles. Those in the course of a leap are
     set apart."""
     assert after.delays is not None and after.delays.leaped is not None
-    table, fired, t = deferred_of(now._kinetics.network), after.delays.singles, after.clock.reading
+    table, fired, t = deferred_of(now.network), after.delays.singles, after.clock.reading
     if is_leap:
         last = 0 if step.last_firings is None else rows_of(step.last_firings, table.places)
         singles = jnp.where(table.is_fixed | table.is_spread, last, fired)
