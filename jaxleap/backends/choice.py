@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from jaxleap.backends import cpu, xla
+from jaxleap.backends import cpu, gpu, xla
 from jaxleap.backends.batch import Recorded
 from jaxleap.backends.kernel import UnsupportedOperation
 from jaxleap.errors import ModelError
@@ -37,7 +37,7 @@ class Lanes(NamedTuple):
 def by_either(
     backend: Backend, loop: Loop, by_kernel: Callable[[], Result], by_xla: Callable[[], Result]
 ) -> Result:
-    """On a CPU. The first time that the kernel can't run a loop, a warning says why."""
+    """The first time that the kernel can't run a loop, a warning says why."""
     if backend == "xla" or (backend is None and loop in _lacked):
         return by_xla()
     try:
@@ -60,6 +60,7 @@ class Plan(NamedTuple):
     left_out: LeftOut
     lanes: Lanes
     threads: int
+    has_gpu_kernel: bool
 
 
 def run_traced(plan: Plan, ensemble: Ensemble, platform: str) -> Recorded:
@@ -82,14 +83,17 @@ def _is_bound_to_this_trace(plan: Plan) -> bool:
 
 
 def _run(plan: Plan, platform: str, ensemble: Ensemble, is_exported: bool) -> Recorded:
-    backend, loop, left_out, lanes, threads = plan
+    backend, loop, left_out, lanes, threads, has_gpu_kernel = plan
     width = lanes.xla_on_cpu if platform == "cpu" else lanes.xla
     by_xla = partial(xla.run_traced, loop, ensemble, width, left_out)
     if platform == "cpu" and not is_exported:
         by_kernel = partial(cpu.run_traced, loop, ensemble, lanes.kernel, left_out, threads)
         return by_either(backend, loop, by_kernel, by_xla)
+    if platform == "gpu" and has_gpu_kernel and not is_exported:
+        by_kernel = partial(gpu.run_traced, loop, ensemble, lanes.xla, left_out)
+        return by_either(backend, loop, by_kernel, by_xla)
     if backend == "kernel":
-        where = "be exported" if is_exported else "be compiled for any device but a CPU"
+        where = "be exported" if is_exported else "be compiled for this device"
         raise ModelError(f"The kernel back end can't {where}. Leave `backend` out.")
     return by_xla()
 
@@ -126,3 +130,4 @@ _simulate.def_impl(_at_once)
 _simulate.def_abstract_eval(_result_shapes)
 mlir.register_lowering(_simulate, partial(_lowered, "other"))
 mlir.register_lowering(_simulate, partial(_lowered, "cpu"), platform="cpu")
+mlir.register_lowering(_simulate, partial(_lowered, "gpu"), platform="cuda")

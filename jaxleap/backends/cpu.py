@@ -1,9 +1,11 @@
 """The kernel back end: `worker.py`, compiled to machine code for this processor."""
 
 import json
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import partial
 from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +13,14 @@ import numpy as np
 
 from jaxleap.backends import disk_cache
 from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of
-from jaxleap.backends.kernel import Kernel, compile_kernel
+from jaxleap.backends.kernel import Compiled, Kernel, compile_kernel
 from jaxleap.backends.worker import MISSING, REPORT, STOP, Inputs, Tables, work
 from jaxleap.caching import made_once
 from jaxleap.methods.protocol import is_built_in
 from jaxleap.trajectory.loop import LeftOut, Loop
 from jaxleap.trajectory.problem import Ensemble, precision_for
+
+Program = TypeVar("Program", bound=Compiled)
 
 
 class KernelRun:
@@ -24,8 +28,8 @@ class KernelRun:
 
     def __init__(self, loop: Loop, ensemble: Ensemble, lanes: int) -> None:
         self._loop, self._is_stopped = loop, False
-        self._inputs, self._tables = _arguments(loop, ensemble, np)
-        self._kernels = kernels_for(loop, lanes, _is_large(self._tables))
+        self._inputs, self._tables = arguments_of(loop, ensemble, np)
+        self._kernels = kernels_for(loop, lanes, are_large(self._tables))
 
     def finish(self, left_out: LeftOut, compiling: Compiling) -> Recorded:
         """If an action is missing, the unfinished trajectories start again in a larger program."""
@@ -39,7 +43,7 @@ class KernelRun:
             kernel.run(self._inputs, tables._replace(queue=queue))
             if tables.signals[MISSING]:
                 left_out = self._loop.including(int(tables.signals[MISSING]) - 1, left_out)
-        return _recorded(tables)
+        return recorded_in(tables)
 
     def report(self) -> Report:
         """It is as old as the last call, which asked the lanes to write down where they were."""
@@ -56,12 +60,12 @@ class KernelRun:
 def run_traced(
     loop: Loop, ensemble: Ensemble, lanes: int, left_out: LeftOut, threads: int
 ) -> Recorded:
-    inputs, tables = _arguments(loop, ensemble, jnp)
-    kernel, _ = kernels_for(loop, lanes, _is_large(tables)).get(left_out)
-    return _recorded(kernel.call(inputs, tables, threads=threads))
+    inputs, tables = arguments_of(loop, ensemble, jnp)
+    kernel, _ = kernels_for(loop, lanes, are_large(tables)).get(left_out)
+    return recorded_in(kernel.call(inputs, tables, threads=threads))
 
 
-def _arguments(loop: Loop, ensemble: Ensemble, xp: ModuleType) -> tuple[Inputs, Tables]:
+def arguments_of(loop: Loop, ensemble: Ensemble, xp: ModuleType) -> tuple[Inputs, Tables]:
     times = ensemble.save_times
     n, save_count = ensemble.capacity, times.shape[-1] - 1
     shared, each = ensemble.without_save_times()
@@ -78,22 +82,28 @@ def _arguments(loop: Loop, ensemble: Ensemble, xp: ModuleType) -> tuple[Inputs, 
     )
 
 
-def _recorded(tables: Tables) -> Recorded:
+def recorded_in(tables: Tables) -> Recorded:
     n, columns = len(tables.is_done), tables.saves.shape[1]
     return Recorded(tables.saves.reshape(n, -1, columns), tables.outcomes)
 
 
-def _is_large(tables: Tables) -> bool:
+def are_large(tables: Tables) -> bool:
     """Whether 32 bits can't number the rows."""
     return max(len(tables.saves), len(tables.save_times)) >= 2**31
 
 
 @made_once
 def kernels_for(loop: Loop, lanes: int, is_large: bool) -> Growing[Kernel]:
-    description = _description(loop, lanes, is_large)
+    return kept_on_disk(Kernel, lambda out: _compile(loop, lanes, out, is_large), loop, lanes, is_large)
 
-    def compile(left_out: LeftOut) -> Kernel:
-        kernel = _compile(loop, lanes, left_out, is_large)
+
+def kept_on_disk(
+    kind: type[Program], make: Callable[[LeftOut], Program], loop: Loop, *options: object
+) -> Growing[Program]:
+    description = _description(loop, kind, *options)
+
+    def compile(left_out: LeftOut) -> Program:
+        kernel = make(left_out)
         if description is not None:
             header = json.dumps(sorted(left_out)).encode()
             disk_cache.store(description, header + b"\n" + kernel.to_bytes())
@@ -102,20 +112,24 @@ def kernels_for(loop: Loop, lanes: int, is_large: bool) -> Growing[Kernel]:
     if (stored := disk_cache.load(description)) is None:
         return Growing(compile)
     header, _, code = stored.partition(b"\n")
-    return Growing(compile, (Kernel.from_bytes(code), frozenset(json.loads(header))))
+    return Growing(compile, (kind.from_bytes(code), frozenset(json.loads(header))))
+
+
+def example_for(loop: Loop) -> Ensemble:
+    """One trajectory, with the shapes and types that a kernel is compiled for."""
+    shared, own = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), (loop.shared, loop.own))
+    shared = shared._replace(save_times=np.zeros(2, loop.dtype))
+    return Ensemble(shared, jax.tree.map(lambda row: row[None], own), 1)
 
 
 def _compile(loop: Loop, lanes: int, left_out: LeftOut, is_large: bool) -> Kernel:
-    shared, own = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), (loop.shared, loop.own))
-    shared = shared._replace(save_times=np.zeros(2, loop.dtype))
-    one = Ensemble(shared, jax.tree.map(lambda row: row[None], own), 1)
     with precision_for(loop.dtype, loop.problem.kinetics, is_large):
         return compile_kernel(
-            partial(work, loop, left_out, lanes), *_arguments(loop, one, np), lanes=lanes
+            partial(work, loop, left_out, lanes), *arguments_of(loop, example_for(loop), np), lanes=lanes
         )
 
 
-def _description(loop: Loop, lanes: int, is_large: bool) -> str | None:
+def _description(loop: Loop, *options: object) -> str | None:
     """All that shapes the program, or None if that includes code of the user's own."""
     problem = loop.problem
     if not is_built_in(problem.method):
@@ -128,6 +142,6 @@ def _description(loop: Loop, lanes: int, is_large: bool) -> str | None:
             [function.behaviour for function in problem.kinetics.functions],
             (type(problem.method), method.structure, method.rest),
             [(jax.tree_util.keystr(path), shape) for path, shape in shapes],
-            (loop.columns, lanes, is_large),
+            (loop.columns, options),
         )
     )

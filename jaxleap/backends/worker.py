@@ -71,18 +71,19 @@ class _Parked(NamedTuple):
     wanted: Count
 
 
-class _Turn(NamedTuple):
+class Turn(NamedTuple):
     lane: Lane
     parked: _Parked | None
     waited: Float[Array, " actions"]  # The time that lanes have spent waiting for each.
+    spent: Count  # The cost of the last turn.
 
 
 def work(loop: Loop, left_out: LeftOut, lanes: int, inputs: Inputs, tables: Tables) -> None:
     """Run trajectories until the queue is empty, the host says stop, or an action is missing."""
-    _Worker(loop, left_out, inputs, tables).run(may_park=lanes > 1)
+    Worker(loop, left_out, inputs, tables).run(may_park=lanes > 1)
 
 
-class _Worker:
+class Worker:
     def __init__(self, loop: Loop, left_out: LeftOut, inputs: Inputs, tables: Tables) -> None:
         self._loop, self._left_out, self._inputs, self._tables = loop, left_out, inputs, tables
         self._places = np.arange(len(loop.actions), dtype=np.int32)
@@ -93,10 +94,13 @@ class _Worker:
         ]
 
     def run(self, may_park: bool) -> None:
-        def goes_on(turn: _Turn) -> Truth:
+        def goes_on(turn: Turn) -> Truth:
             has_work = turn.lane.is_busy | (turn.parked is not None and turn.parked.wanted >= 0)
             return (count(has_work) > 0) & (self._tables.signals.read(STOP) == 0)
 
+        lax.while_loop(goes_on, self.turn, self.first_turn(may_park))
+
+    def first_turn(self, may_park: bool) -> Turn:
         # Each lane starts as if it had finished a trajectory, whose number has no row to write.
         like = under_way(self._loop.own), self._loop.state
         own, state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), like)
@@ -104,13 +108,13 @@ class _Worker:
         is_small = sum(leaf.size for leaf in jax.tree.leaves(like)) <= _MAX_PARKED
         parks = may_park and is_small and len(self._steps) > 1
         parked = _Parked(lane, np.int32(_UNSTARTED)) if parks else None  # type: ignore[arg-type]
-        lax.while_loop(goes_on, self._turn, _Turn(lane, parked, jnp.zeros(len(self._places), "f4")))
+        return Turn(lane, parked, jnp.zeros(len(self._places), "f4"), jnp.int32(0))
 
-    def _turn(self, turn: _Turn) -> _Turn:
+    def turn(self, turn: Turn) -> Turn:
         """Deal with saves and endings, and then take the action that wins the vote."""
-        lane, parked, waited = turn
+        lane, parked, waited, _ = turn
         lane = lax.while_loop(_is_held_up, self._save_or_replace, lane)
-        lax.cond(self._tables.signals.read(REPORT) != 0, self._report, lambda _: None, lane)
+        lax.cond(self._tables.signals.read(REPORT) != 0, self.report, lambda _: None, lane)
 
         wanted, places = self._wanted(lane), self._places
         votes = (wanted == places) | (parked is not None and parked.wanted == places)
@@ -124,7 +128,7 @@ class _Worker:
         state, spent = lax.switch(chosen, branches, wanted == chosen)
         idle = count(votes & (wanted != chosen)).astype(np.float32)
         waited = jnp.where(places == chosen, 0, waited + idle * spent.astype(np.float32))
-        return _Turn(lane._replace(state=state), parked, waited)
+        return Turn(lane._replace(state=state), parked, waited, spent)
 
     def _exchanged(self, chosen: Count, own: _Parked, parked: _Parked) -> tuple[_Parked, _Parked]:
         """Trajectories pass between exact steps and leaps at different times, as in an epidemic,
@@ -199,7 +203,7 @@ class _Worker:
         state = self._loop.start(self._inputs.shared, own, self._save_time(number, 0))
         return Lane(place < tables.queue.length(), number, under_way(own), state)
 
-    def _report(self, lane: Lane) -> None:
+    def report(self, lane: Lane) -> None:
         self._write_outcome(jnp.where(lane.is_busy, lane.number, -1), lane.state)
         self._tables.signals.write(REPORT, np.int32(0))
 

@@ -17,11 +17,13 @@ import numpy as np
 from jaxleap.backends.batch import Recorded, Run
 from jaxleap.backends.choice import by_either
 from jaxleap.backends.cpu import KernelRun
+from jaxleap.backends.gpu import GpuRun
 from jaxleap.backends.xla import XlaRun
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.outputs import Results, by_row, joined, read_results
 from jaxleap.ensemble.request import Request
 from jaxleap.ensemble.running import sizing
+from jaxleap.ensemble.running.gpu_check import has_gpu_kernel
 from jaxleap.ensemble.running.pace import Pace
 from jaxleap.ensemble.running.progress import Progress
 from jaxleap.ensemble.running.sizing import Sizes
@@ -172,7 +174,11 @@ class _Chunk:
                 raise CancelledError
             return run.finish(_left_out_at_first(loop, ensemble), self._compiling)
 
-        if device.platform == "cpu":
+        if has_gpu_kernel(device, request.backend):
+            by_xla = partial(finish, XlaRun, lanes.xla, capacity, device)
+            by_kernel = partial(finish, GpuRun, lanes.xla, device)
+            recorded = by_either(request.backend, loop, by_kernel, by_xla)
+        elif device.platform == "cpu":
             by_xla = partial(finish, XlaRun, lanes.xla_on_cpu, capacity, device)
             by_kernel = partial(finish, KernelRun, lanes.kernel)
             recorded = by_either(request.backend, loop, by_kernel, by_xla)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 
+from jaxleap.backends import gpu
 from jaxleap.backends.choice import Backend, Lanes
 from jaxleap.backends.kernel import natural_lanes
 from jaxleap.ensemble.request import Request, Selection
@@ -41,10 +42,11 @@ class Sizes(NamedTuple):
 
 def chosen_devices(backend: Backend = None) -> tuple[jax.Device, ...]:
     """Every local device, unless `jax.default_device` names a device or a platform."""
-    chosen = "cpu" if backend == "kernel" else jax.config.values["jax_default_device"]
-    if chosen is None or isinstance(chosen, str):
-        return tuple(jax.local_devices(backend=chosen))
-    return (chosen,)
+    chosen = jax.config.values["jax_default_device"]
+    is_one = not (chosen is None or isinstance(chosen, str))
+    devices = (chosen,) if is_one else jax.local_devices(backend=chosen)
+    needs_cpu = backend == "kernel" and not gpu.is_nvidia(devices[0])
+    return tuple(jax.local_devices(backend="cpu") if needs_cpu else devices)
 
 
 def lanes_for(

@@ -19,6 +19,7 @@ from jaxleap.ensemble.outputs import Results, read_results
 from jaxleap.ensemble.precision import without_rounded_counts
 from jaxleap.ensemble.request import Request, Selection
 from jaxleap.ensemble.running import sizing
+from jaxleap.ensemble.running.gpu_check import has_gpu_kernel
 from jaxleap.methods.implicit.trial import may_ever_pay, may_leap_implicitly
 from jaxleap.model.values import is_traced
 from jaxleap.trajectory.loop import loop_for
@@ -105,6 +106,7 @@ def _run(
     lanes = sizing.lanes_for(problem.network, problem.method, itemsize, n, cores, memory)
     implicit = frozenset(i for i in loop.on_demand if loop.actions[i].fractional)
     left_out = frozenset() if options.has_implicit_leaps else implicit
-    plan = Plan(options.backend, loop, left_out, lanes, min(cores, -(-n // lanes.kernel)))
+    threads, on_gpu = min(cores, -(-n // lanes.kernel)), has_gpu_kernel(device, options.backend)
+    plan = Plan(options.backend, loop, left_out, lanes, threads, on_gpu)
     recorded = choice.run_traced(plan, ensemble, device.platform)
     return read_results(ensemble, ts, *recorded, columns, options.selection, options.real, jnp)
