@@ -34,4 +34,6 @@ def by_kernel(function, shared, rows, **options):
 
 
 def by_xla(function, shared, rows):
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(function, (None, 0)))(shared, rows))
+    quickly = {"xla_backend_optimization_level": 0}
+    batched = jax.jit(jax.vmap(function, (None, 0)), compiler_options=quickly)
+    return jax.tree.map(np.asarray, batched(shared, rows))

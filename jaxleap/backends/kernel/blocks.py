@@ -17,8 +17,6 @@ from jaxleap.backends.kernel.memory import FIRST, Memory, Place
 from jaxleap.backends.kernel.schedule import Group, Plan
 
 _MAX_LINES = 600  # Of a function. LLVM's time grows faster than its length.
-# Writing loops out saves a fifth of an exact step's time. It would double a leap's compilation.
-_SHORT_PROGRAM, _UNROLLED_IF_SHORT, _UNROLLED = 1500, 256, 48  # Operations.
 _WITH_RESULT: dict[str, Callable[..., None]] = {
     "input": tables.copy_input,
     "lane_count": loops.lane_count,
@@ -29,8 +27,9 @@ _WITH_RESULT: dict[str, Callable[..., None]] = {
 
 
 def write_program(program: Block, plans: dict[Block, Plan], width: int) -> Memory:
-    is_short = sum(len(block.nodes) for block in plans) <= _SHORT_PROGRAM
-    memory = Memory(Code(width, max_unrolled=_UNROLLED_IF_SHORT if is_short else _UNROLLED))
+    # Writing loops out speeds up a short program, and would double a long one's compilation.
+    length = 1 + sum(len(block.nodes) for block in plans)
+    memory = Memory(Code(width, max_unrolled=int(np.clip((13_000 / length) ** 2, 16, 256))))
     _BlockWriter(memory, plans, program, {}, []).write()
     return memory
 

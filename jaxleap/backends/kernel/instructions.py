@@ -31,10 +31,8 @@ _RULES = {
     "shr": ("", "ashr", "lshr"),
     **{op: ("", op, op) for op in ("and", "or", "xor", "shl")},
     **{op: ("", f"@{op}", f"@{op}") for op in ("ctpop", "ctlz", "cttz")},
-    **{
-        op: (f"@{op}", "", "")
-        for op in ("fabs", "sqrt", "floor", "ceil", "rint", "fma", "copysign")
-    },
+    **{op: (f"@{op}", "", "") for op in ("floor", "ceil", "rint")},
+    **{op: (f"@{op}", "", "") for op in ("fabs", "copysign", "sqrt", "fma")},
 }
 _COLUMNS = {"f": 0, "i": 1, "u": 2, "b": 2}
 
@@ -93,6 +91,7 @@ class Code:
         return f"{self.type(x.dtype, x.varies)} {x.text}"
 
     def effect(self, instruction: str) -> str:
+        """Writes an instruction, and gives the register of its result."""
         name = self.name()
         self.lines.append(f"{name} = {instruction}")
         return name
@@ -146,10 +145,8 @@ class Code:
             return self.apply("sub", literal(0, dtype), *operands)
         if not rule:
             return self._extreme(op, *operands)
-        t, texts = (
-            self.type(dtype, varies),
-            [(self.spread(x) if varies else x).text for x in operands],
-        )
+        t = self.type(dtype, varies)
+        texts = [(self.spread(x) if varies else x).text for x in operands]
         if rule[0] == "@":
             zero_is_valid = ["i1 false"] * (op in ("ctlz", "cttz"))
             arguments = ", ".join([f"{t} {text}" for text in texts] + zero_is_valid)
@@ -158,17 +155,23 @@ class Code:
         return Value(text, BOOL if op in COMPARISONS else dtype, varies)
 
     def _extreme(self, op: str, a: Value, b: Value) -> Value:
-        """NaN wins. A plain choice gives `b` if either is NaN, and is one instruction."""
-        a, b = (b, a) if b.text[0] != "%" else (a, b)
-        plain = self.apply("select", self.apply("lt", *((b, a) if op == "max" else (a, b))), a, b)
-        return self.apply("select", self.apply("ne", a, a), a, plain)
+        """Of floats: NaN wins, and a tie of 0 and -0 goes to `b`, as in NumPy."""
+
+        def choose(comparison: str, a: Value, b: Value) -> Value:
+            sides = (b, a) if op == "max" else (a, b)
+            return self.apply("select", self.apply(comparison, *sides), a, b)
+
+        if b == literal(0, b.dtype):
+            return choose("le", b, a)
+        if b.text.startswith("0x") and b != literal(-0.0, b.dtype):
+            a, b = b, a  # LLVM then drops the test for NaN, which leaves one instruction.
+        return self.apply("select", self.apply("ne", a, a), a, choose("lt", a, b))
 
     def cast(self, how: str, x: Value, dtype: np.dtype) -> Value:
         if scalar_type(dtype) == scalar_type(x.dtype):
             return Value(x.text, dtype, x.varies)
-        return Value(
-            self.pure(f"{how} {self.typed(x)} to {self.type(dtype, x.varies)}"), dtype, x.varies
-        )
+        text = self.pure(f"{how} {self.typed(x)} to {self.type(dtype, x.varies)}")
+        return Value(text, dtype, x.varies)
 
     def convert(self, x: Value, dtype: np.dtype) -> Value:
         old, grows = x.dtype.kind, dtype.itemsize > x.dtype.itemsize
@@ -187,28 +190,23 @@ class Code:
         name, definitions = _subroutine(function, len(operands), self.width if varies else 1)
         self.subroutines |= definitions
         arguments = ", ".join(self.typed(self.spread(x) if varies else x) for x in operands)
-        return Value(
-            self.pure(f"call fastcc {self.type(F64, varies)} {name}({arguments})"), F64, varies
-        )
+        text = self.pure(f"call fastcc {self.type(F64, varies)} {name}({arguments})")
+        return Value(text, F64, varies)
 
     def bits(self, flags: Value) -> Value:
         """A vector of flags as the bits of an integer."""
-        packed = self.pure(f"bitcast {self.typed(self.spread(flags))} to i{self.width}")
-        return Value(
-            self.pure(f"zext i{self.width} {packed} to i64") if self.width < 64 else packed, I64
-        )
+        text = self.pure(f"bitcast {self.typed(self.spread(flags))} to i{self.width}")
+        if self.width < 64:
+            text = self.pure(f"zext i{self.width} {text} to i64")
+        return Value(text, I64)
 
     def any(self, flags: Value) -> Value:
         return self.apply("ne", self.bits(flags), literal(0)) if flags.varies else flags
 
-    def forget(self) -> None:
-        """Registers last for one basic block, which keeps LLVM's work short."""
-        self.stored, self._written = {}, {}
-
     def _enter(self, label: str, jump: str) -> None:
+        """Registers are reused within one basic block only, which keeps LLVM's work short."""
         self.lines.append(f"br {jump}\n{label[1:]}:")
-        self._label = label
-        self.forget()
+        self._label, self.stored, self._written = label, {}, {}
 
     @contextmanager
     def when(self, flag: Value) -> Iterator[None]:
@@ -222,13 +220,11 @@ class Code:
         before, head, after = self.name(), self.name(), self.name()
         self._enter(before, f"label {before}")
         self._enter(head, f"label {head}")
-        place, values = len(self.lines) - 1, [x._replace(text=self.name()) for x in first]
+        top, values = len(self.lines), [x._replace(text=self.name()) for x in first]
         goes_on, *following = turn(*values)
         for x, start, then in zip(values, first, following, strict=True):
             sources = f"[{start.text}, {before}], [{then.text}, {self._label}]"
-            self.lines[place] = (
-                f"{self.lines[place]}\n{x.text} = phi {self.type(x.dtype, x.varies)} {sources}"
-            )
+            self.lines.insert(top, f"{x.text} = phi {self.type(x.dtype, x.varies)} {sources}")
         self._enter(after, f"i1 {goes_on.text}, label {head}, label {after}")
         return following
 

@@ -3,9 +3,10 @@
 import ctypes
 import hashlib
 import json
+import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,9 @@ from jaxleap.backends.lanes import Table
 _JOB_WORDS = 6  # A %Job of handler.ll, without its buffers.
 _Run = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_void_p)  # Its calls release the GIL.
 
+_registered: dict[str, object] = {}  # XLA keeps a handler for ever, so its code must stay loaded.
+_registering = threading.Lock()
+
 
 class Argument(NamedTuple):
     shape: Sequence[int]  # For a table, of one row.
@@ -33,6 +37,8 @@ class Argument(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
+    """Machine code for one batch of `lanes`. Each batch that runs needs `scratch_bytes`."""
+
     lanes: int
     scratch_bytes: int
     arguments: Sequence[Argument]
@@ -57,13 +63,10 @@ class Kernel:
             return tables
         job = jax.ShapeDtypeStruct((8 * (_JOB_WORDS + 2 * len(leaves)),), np.uint8)
         scratch = jax.ShapeDtypeStruct((max(threads, 1), self.scratch_bytes), np.uint8)
+        changed = [jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in written]
         _, _, *results = jax.ffi.ffi_call(
-            _registered(self.machine_code),
-            [
-                job,
-                scratch,
-                *(jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in written),
-            ],
+            _handler_name(self.machine_code),
+            [job, scratch, *changed],
             input_output_aliases={i: k for k, i in enumerate(written, 2)},
             vmap_method="sequential",
         )(*leaves)
@@ -85,9 +88,8 @@ class Kernel:
         """The machine code trusts these shapes and types."""
         if len(leaves) != len(self.arguments):
             raise TypeError(f"The kernel takes {len(self.arguments)} arrays, not {len(leaves)}.")
-        for i, (x, (shape, dtype, is_table, _)) in enumerate(
-            zip(leaves, self.arguments, strict=True)
-        ):
+        for i, x in enumerate(leaves):
+            shape, dtype, is_table, _ = self.arguments[i]
             if x.dtype != dtype or x.shape[is_table:] != tuple(shape) or x.ndim < is_table:
                 wanted = f"{'rows of ' * is_table}{dtype}{list(shape)}"
                 raise TypeError(f"Array {i} must be {wanted}, not {x.dtype}{list(x.shape)}.")
@@ -101,16 +103,13 @@ class Kernel:
         return run
 
 
-_libraries: list[object] = []  # XLA keeps a handler for ever.
-
-
-@cache
-def _registered(machine_code: bytes) -> str:
-    """The name of its handler. It follows from the code, since XLA may cache a caller on disk."""
+def _handler_name(machine_code: bytes) -> str:
+    """The name follows from the code, since XLA may keep a caller in its own cache on disk."""
     name = f"jaxleap_{hashlib.sha256(machine_code).hexdigest()[:32]}"
-    _libraries.append(library := machine.load(machine_code))
-    handler = jax.ffi.pycapsule(_Run(library["handler"]))
-    jax.ffi.register_ffi_target(name, handler, platform="cpu")
+    with _registering:
+        if name not in _registered:
+            library = _registered[name] = machine.load(machine_code)
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_Run(library["handler"])), "cpu")
     return name
 
 

@@ -11,13 +11,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxleap.backends.kernel import graph
 from jaxleap.backends.kernel.arrays import Array, array, reduce, repeat, where, while_loop
-from jaxleap.backends.kernel.graph import BOOL, Block, Node, UnsupportedOperation
+from jaxleap.backends.kernel.graph import BOOL, F32, F64, Block, Node, UnsupportedOperation
 from jaxleap.backends.kernel.indexing import row, with_row
 from jaxleap.backends.kernel.primitives import RULES, Rule
 
-_DTYPES = {
-    np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
-}
+_DTYPES = {BOOL, F32, F64, *(np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8))}
 
 
 def lower(program: ClosedJaxpr) -> Block:
@@ -28,6 +26,7 @@ def lower(program: ClosedJaxpr) -> Block:
 
 
 def checked(dtype: Any) -> np.dtype:
+    """The type, if the kernel has it."""
     if dtype not in _DTYPES:
         raise UnsupportedOperation(str(dtype))
     return dtype
@@ -84,8 +83,10 @@ def _in_shape_of(var: Any, x: Array) -> Array:
 
 def _cond(index: Array, *operands: Array, branches: Sequence[ClosedJaxpr], **_: Any) -> list[Array]:
     node, last = index.node, len(branches) - 1
-    if index.known is not None or not last:
-        return _inline(branches[last and np.clip(node.detail[0], 0, last)], *operands)
+    if last == 0:
+        return _inline(branches[0], *operands)
+    if index.known is not None:
+        return _inline(branches[np.clip(index.known, 0, last)], *operands)
     if node.op == "convert" and node.args[0].dtype == BOOL and last == 1:
         flags = [~Array(node.args[0]), Array(node.args[0])]
     else:
@@ -100,7 +101,7 @@ def _cond(index: Array, *operands: Array, branches: Sequence[ClosedJaxpr], **_: 
 
 def _while(
     *operands: Array,
-    cond_jaxpr: ClosedJaxpr,
+    cond_jaxpr: Any,
     cond_nconsts: int,
     body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
@@ -108,7 +109,7 @@ def _while(
     fixed = cond_nconsts + body_nconsts
     test = partial(_inline, cond_jaxpr, *operands[:cond_nconsts])
     turn = partial(_inline, body_jaxpr, *operands[cond_nconsts:fixed])
-    if not cond_jaxpr.out_avals[0].shape:  # type: ignore[attr-defined]
+    if not cond_jaxpr.out_avals[0].shape:
         return while_loop(lambda *values: test(*values)[0], turn, operands[fixed:])
 
     # Under the program's own `vmap`, each row of the values has a test of its own.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import llvmlite.binding as llvm
 
-_libraries = itertools.count()
+_library_numbers = itertools.count()
 
 
 class Processor(NamedTuple):
@@ -56,4 +56,4 @@ def load(machine_code: bytes) -> llvm.ResourceTracker:
     """The addresses of `run` and `handler`, by name. They last as long as the result does."""
     library = llvm.JITLibraryBuilder().add_object_img(machine_code).add_current_process()
     library.export_symbol("run").export_symbol("handler")
-    return library.link(_linker(), f"kernel{next(_libraries)}")
+    return library.link(_linker(), f"kernel{next(_library_numbers)}")

@@ -97,6 +97,8 @@ def stored_as(dtype: np.dtype, varies: bool) -> np.dtype:
 
 
 class Memory:
+    """Hands out the arena, collects the constants, and writes the code that loads and stores."""
+
     def __init__(self, code: Code) -> None:
         self.code, self.constants = code, bytearray()
         self.size = 8  # Of the arena. A table with no rows is read from its first bytes.
@@ -250,9 +252,8 @@ class Memory:
         """Where nothing is to be put, the old value is stored again."""
         code, place, old = self.code, cursor.window, self.take(cursor, position)
         is_put = self.active(cursor.fits) if self.is_masked(place) else cursor.fits
-        value = code.apply(
-            "select", is_put, code.apply(combine, old, value) if combine else value, old
-        )
+        new = code.apply(combine, old, value) if combine else value
+        value = code.apply("select", is_put, new, old)
         raw, at = self._encoded(value, place.varies), self._locate(place, position)
         parts = code.lanes(raw) if len(cursor.pointers) > 1 else [raw]
         for own, part in zip(cursor.pointers, parts, strict=True):

@@ -7,15 +7,7 @@ from functools import cache, wraps
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxleap.backends.kernel.arrays import (
-    Array,
-    array,
-    maximum,
-    minimum,
-    reduce,
-    where,
-    while_loop,
-)
+from jaxleap.backends.kernel.arrays import Array, array, maximum, minimum, reduce, where, while_loop
 from jaxleap.backends.kernel.elementary import (
     copysign,
     cospi,

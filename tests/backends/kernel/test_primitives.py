@@ -170,6 +170,19 @@ def test_rearranging_and_reducing(dtype):
     check(function, numbers(dtype, 3, 5, seed=1), numbers(dtype, 40, 2, 3, 5))
 
 
+@pytest.mark.parametrize("lanes", [1, 8])
+def test_the_larger_of_two_zeros_is_the_second(lanes):
+    """Whether it is a literal or is read from a table, as that may depend on the lanes."""
+    zeros = np.array([0.0, -0.0])
+
+    def function(_, x):
+        seconds = zeros[0], zeros[1], zeros, np.tile(zeros, 500)
+        return [(extreme(x, b), b) for extreme in (jnp.maximum, jnp.minimum) for b in seconds]
+
+    for found, second in by_kernel(function, (), zeros, lanes=lanes):
+        np.testing.assert_array_equal(np.signbit(found), np.signbit(second))
+
+
 def test_functions_that_users_write():
     network = eqx.nn.MLP(3, 2, 8, 2, key=jax.random.key(0))
     weights, rest = eqx.partition(network, eqx.is_array)
@@ -192,7 +205,11 @@ def test_functions_that_users_write():
             "rounding": [x // 0.3, x % 0.3, jnp.heaviside(x, 0.5), jnp.linalg.norm(x)],
             "own vmap": jax.vmap(halved)(x),
             "large product": (jnp.resize(x, (70, 70)) @ jnp.resize(x**2, (70, 70)))[3],
-            "special": [jax.scipy.special.gamma(x), jax.scipy.special.ndtri(jax.nn.sigmoid(x))],
+            "special": [
+                jax.scipy.special.gamma(x),
+                jax.scipy.special.beta(x, 2.5),
+                jax.scipy.special.ndtri(jax.nn.sigmoid(x)),
+            ],
             "platform": lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
         }
 
