@@ -2,7 +2,7 @@
 
 import json
 from concurrent.futures import CancelledError
-from functools import lru_cache, partial
+from functools import partial
 from types import ModuleType
 
 import jax
@@ -13,7 +13,8 @@ from jaxleap.backends import disk_cache
 from jaxleap.backends.batch import Compiling, Growing, Recorded, Report, report_of
 from jaxleap.backends.kernel import Kernel, compile_kernel
 from jaxleap.backends.worker import MISSING, REPORT, STOP, Inputs, Tables, work
-from jaxleap.methods.protocol import Method
+from jaxleap.caching import made_once
+from jaxleap.methods.protocol import is_built_in
 from jaxleap.trajectory.loop import LeftOut, Loop
 from jaxleap.trajectory.problem import Ensemble, precision_for
 
@@ -87,7 +88,7 @@ def _is_large(tables: Tables) -> bool:
     return max(len(tables.saves), len(tables.save_times)) >= 2**31
 
 
-@lru_cache(maxsize=64)
+@made_once
 def kernels_for(loop: Loop, lanes: int, is_large: bool) -> Growing[Kernel]:
     description = _description(loop, lanes, is_large)
 
@@ -129,12 +130,4 @@ def _description(loop: Loop, lanes: int, is_large: bool) -> str | None:
             [(jax.tree_util.keystr(path), shape) for path, shape in shapes],
             (loop.columns, lanes, is_large),
         )
-    )
-
-
-def is_built_in(method: Method) -> bool:
-    inner = [value for value in vars(method).values() if isinstance(value, Method)]
-    is_ours = type(method).__module__.startswith("jaxleap.")
-    return (
-        is_ours and all(map(is_built_in, inner)) and not any(map(callable, jax.tree.leaves(method)))
     )

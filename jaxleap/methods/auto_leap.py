@@ -1,4 +1,4 @@
-"""Second-order tau-leaping with post-leap checks, exact where counts are small."""
+"""Weak second-order tau-leaping with post-leap checks, exact where counts are small."""
 
 from functools import lru_cache, partial
 from typing import NamedTuple
@@ -23,7 +23,8 @@ from jaxleap.methods.now import Flag, Now, Step
 from jaxleap.methods.post_leap import PathMethod
 from jaxleap.methods.protocol import Mode
 from jaxleap.methods.sensitivity import Sensitivity, dependence
-from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
+from jaxleap.methods.sharp_laws import sharp_laws, stay_steady
+from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.tree import Call, Expr, nodes
@@ -42,7 +43,10 @@ _JUMP_SHARE = 0.5  # A channel whose one firing uses more is critical.
 _RELAXATION_PER_EPS = 3.5
 _MAX_RELAXATION = 0.5
 
-_SLOTS_PER_LEAP = 2
+# Over so many SDs of a leap's noise, a rate law may change by this times eps. A smooth one changes
+# by about 1.7 at most.
+_REACH, _CHANGE_WITHIN_REACH = 3.5, 3.0
+
 _SLACK = 3.0  # In the post-leap check, once the stored paths are nearly full.
 # Of an exact step within an implicit leap, in plain ones. A batch waits for its longest lead.
 _TURN_COST = 16
@@ -74,7 +78,7 @@ class AutoLeap(PathMethod):
 
     Args:
         eps: The most that a propensity may change in a leap, as a share. Halving it doubles the
-            leaps and quarters the error.
+            leaps, and at least quarters the error.
         capacity: The points of stored future for each reaction, as in `PostLeap`. At least 2.
 
     Example:
@@ -89,14 +93,14 @@ class AutoLeap(PathMethod):
     capacity: int = eqx.field(default=6, static=True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_whole("capacity", self.capacity, _SLOTS_PER_LEAP, MAX_CAPACITY)
+        check_whole("capacity", self.capacity, SLOTS_PER_LEAP, MAX_CAPACITY)
 
     def step(self, now: Now, state: LeapState) -> Step:
         """One attempt. `state.tau` is the share of the planned tau to try."""
         assert state.paths is not None
         paths, sensitivity = state.paths, Sensitivity(now)
         plan, free_slots = self._plan(sensitivity, state.tau), paths.free_slots()
-        has_slots = free_slots >= _SLOTS_PER_LEAP
+        has_slots = free_slots >= SLOTS_PER_LEAP
         possible = (has_slots | (now.rates == 0)).all()
         limit = jnp.where(possible, jnp.minimum(plan.tau, now.horizon), 0)
 
@@ -110,7 +114,7 @@ class AutoLeap(PathMethod):
         leaped = ~plan.critical & has_slots
         half = paths.reveal(jnp.where(leaped, now.rates * tau / 2, 0), u)
         midway = now.change(half.firings)
-        extrapolated = 2 * now.propensities(now.x + midway, tau / 2) - now.rates
+        extrapolated = 2 * _mean_rates(now, leaped, tau, midway) - now.rates
         further = jnp.where(leaped & (extrapolated > 0), extrapolated * tau / 2, 0)
         whole = paths.reveal(half.internal_time + further, now.uniform(u.shape), after=half)
         end = select(plan.critical, criticals, whole)
@@ -122,7 +126,7 @@ class AutoLeap(PathMethod):
             accept &= self._holds(sensitivity, reached, slack)
         paths = paths.after_leap(accept, end, half, pins=criticals.firings > 0)
 
-        shrink = jnp.where(free_slots.min() > 2 * _SLOTS_PER_LEAP, 0.5, 0.125) * tau / plan.tau
+        shrink = jnp.where(free_slots.min() > 2 * SLOTS_PER_LEAP, 0.5, 0.125) * tau / plan.tau
         share = jnp.where(accept, jnp.minimum(2 * state.tau, 1), state.tau * shrink)
         has_future = ~accept | (free_slots < self.capacity).any()
         should_leap = self._gain(now, plan, plan.tau * share / state.tau, has_future) >= 0.5
@@ -150,6 +154,8 @@ class AutoLeap(PathMethod):
         relaxation = coupled @ sensitivity.relaxation(1 - critical.astype(rates.dtype))
         inverse_tau = jnp.maximum(inverse_tau, relaxation.max() / self._relaxation_share())
         tau = share * jnp.minimum(1 / inverse_tau, leap_conditions.max_tau(now, rates))
+        if sharp_laws(sensitivity.network).reactions:
+            tau = self._short_of_sharp_changes(now, tau, rates)
         critical_rate = jnp.where(critical, now.rates, 0).sum()
         return Plan(
             tau,
@@ -159,6 +165,20 @@ class AutoLeap(PathMethod):
             critical_rate,
             2 * by_drift > inverse_tau + critical_rate,
         )
+
+    def _short_of_sharp_changes(self, now: Now, tau: Scalar, rates: Rates) -> Scalar:
+        """`tau`, halved until no law changes sharply within the leap's reach. Unlike a rejection,
+        this reveals nothing, and so doesn't fill the stored paths."""
+        drift, variance = leap_conditions.moments(now, rates)
+
+        def is_too_long(tau: Scalar) -> Bool[Array, ""]:
+            spread = _REACH * jnp.sqrt(variance * tau)
+            lower = jnp.maximum(now.x + jnp.minimum(drift * tau, 0) - spread, 0)
+            upper = now.x + jnp.maximum(drift * tau, 0) + spread
+            is_steady = stay_steady(now, lower, upper, _CHANGE_WITHIN_REACH * self.eps)
+            return ~is_steady & (rates.sum() * tau > 1) & (tau < jnp.inf)
+
+        return lax.while_loop(is_too_long, lambda tau: tau / 2, tau)
 
     def _holds(self, sensitivity: Sensitivity, change: Counts, slack: Scalar) -> Bool[Array, ""]:
         eps = slack * self.eps
@@ -174,7 +194,7 @@ class AutoLeap(PathMethod):
 
     def _gain(self, now: Now, plan: Plan, tau: Scalar, has_future: Flag) -> Scalar:
         """The firings in a leap, over the exact steps that could be taken in the same time."""
-        cost = _cost_beside_exact(now._kinetics.network)
+        cost = _cost_beside_exact(now.network)
         firings = plan.firings_rate / (1 / tau + plan.critical_rate)
         return firings * jnp.where(has_future, 1 / min(cost, _COST_BESIDE_EXACT_ON_PATHS), 1 / cost)
 
@@ -183,7 +203,7 @@ class AutoLeap(PathMethod):
         # Choosing costs more exact steps the larger the network is. A long trajectory chooses less
         # often, since a late switch then adds little to its work.
         shortest = _EXACT_STEPS * max(len(now.rates) // 128, 1)
-        steps = jnp.clip(now._stream.step // 8, shortest, 16 * shortest)
+        steps = jnp.clip(now.stream.step // 8, shortest, 16 * shortest)
         trial, is_implicit = _considered(state.trial and state.trial.looked(now), now, plan)
         state = state._replace(tau=jnp.ones_like(state.tau), trial=trial)
         gain = self._gain(now, plan, plan.tau, state.phase == EXACT_ON_PATHS)
@@ -191,7 +211,7 @@ class AutoLeap(PathMethod):
 
     def _cost_without_implicit(self, now: Now, attempt: Attempt) -> Scalar:
         """Of a unit of time, by exact steps or explicit leaps."""
-        network, control = now._kinetics.network, attempt.step.state.control
+        network, control = now.network, attempt.step.state.control
         is_scarce = (structure_of(network).is_active & (now.x < SCARCE)).astype(now.x.dtype)
         is_critical = stoichiometry(network).changes.transposed @ is_scarce > 0
         # Where nothing is stiff, an implicit leap is about three times as long.
@@ -201,11 +221,7 @@ class AutoLeap(PathMethod):
 
     def init(self, now: Now) -> LeapState:
         state = super().init(now)
-        return (
-            state._replace(trial=Trial.empty(now))
-            if may_leap_implicitly(now._kinetics.network)
-            else state
-        )
+        return state._replace(trial=Trial.empty(now)) if may_leap_implicitly(now.network) else state
 
     def _own_modes(self, network: Network) -> tuple[Mode, ...]:
         modes = super()._own_modes(network)
@@ -220,7 +236,7 @@ def _considered(trial: Trial | None, now: Now, plan: Plan) -> tuple[Trial | None
     """A trial of implicit leaps, and whether it should start."""
     if trial is None:
         return None, False
-    leaps = _leap_cost(now._kinetics.network) * (1 / plan.tau + plan.critical_rate)
+    leaps = _leap_cost(now.network) * (1 / plan.tau + plan.critical_rate)
     return trial.considered(now, plan.tau, leaps, plan.is_drifting)
 
 
@@ -237,6 +253,26 @@ def _cost_beside_exact(network: Network) -> float:
     work = sum(isinstance(node, Call) for node in nodes(*(e for e in laws if isinstance(e, Expr))))
     plain, evaluations = 6 + len(network.channels), 8 + int(dependence(network).colours.max())
     return (_leap_cost(network) * plain + evaluations * work) / (plain + 3 * work)
+
+
+def _mean_rates(now: Now, leaped: Mask, tau: Scalar, midway: Counts) -> Rates:
+    """The rates on average over a leap whose first half has changed the counts by `midway`.
+
+    The trapezoidal step takes the rates at `midway`. Its drift is then of second order, and that
+    error adds up over many periods or e-folds. So the drift's part is replaced by the classical
+    Runge-Kutta rule. The noise's part enters the last two stages in the way that gives a linear
+    mode its variance to fourth order too.
+    """
+
+    def after(share: float, rates: Rates) -> Rates:
+        change = now.change(jnp.where(leaped, rates, 0) * (share * tau))
+        return now.propensities(jnp.maximum(now.x + change, 0), share * tau)
+
+    second = after(0.5, now.rates)
+    of_noise = now.propensities(now.x + midway, tau / 2) - second
+    third = after(0.5, second + 2 * of_noise)
+    fourth = after(1.0, third - of_noise)
+    return (now.rates + 2 * (second + third) + fourth) * (1 / 6) + of_noise
 
 
 def _first_critical_firing(

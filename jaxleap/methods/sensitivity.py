@@ -77,7 +77,7 @@ class Sensitivity:
     """Sensitivities at one state: by formula for mass action, and by differences otherwise."""
 
     def __init__(self, now: Now) -> None:
-        self.now, self.network = now, now._kinetics.network
+        self.now, self.network = now, now.network
         self.table = dependence(self.network)
         self.general = np.array(self.network.general, np.int32)
 
@@ -110,7 +110,8 @@ class Sensitivity:
     def _slopes(self) -> Float[Array, " pairs"]:
         """|da/dx| for each law and each species that it reads."""
         now, table = self.now, self.table
-        nudge = jnp.maximum(now.x * float(np.finfo(now.x.dtype).eps) ** 0.5, 1)
+        # As small as gives three digits, since one that spans a jump makes its reactions critical.
+        nudge = jnp.maximum(now.x * (1000 * float(np.finfo(now.x.dtype).eps)), 1)
         nudged = table.colours[:, None] == np.arange(table.colours.max() + 1)
         states = now.x[:, None] + jnp.where(nudged, nudge[:, None], 0)
         laws = jax.vmap(self.laws, -1, -1)(states).ravel()
@@ -122,4 +123,4 @@ class Sensitivity:
 
     def laws(self, x: Counts) -> Float[Array, " laws"]:
         """The propensities that are not mass action, at counts `x` and the present time."""
-        return self.now._kinetics.rate_laws(x, self.now.t)
+        return self.now.kinetics.rate_laws(x, self.now.t)

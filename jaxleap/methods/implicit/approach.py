@@ -1,7 +1,7 @@
-"""Approaching an event that a slow count triggers, as a save time is approached.
+"""Approaching an event, or a firing that freezes a fast count, as a save time is approached.
 
 A long step damps the fluctuations of fast counts, and only shorter ones restore them. An event may
-read those counts, or freeze them, so its time has to be foreseen.
+read those counts, and either may freeze them, so its time has to be foreseen.
 """
 
 from dataclasses import replace
@@ -10,10 +10,17 @@ import jax.numpy as jnp
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit.control import Control
+from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.system import System
 from jaxleap.methods.now import Flag, Now
-from jaxleap.methods.stored_paths import Point, StoredPaths
+from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
+from jaxleap.model.dynamics.sparse import placed
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.dynamics.triggers import Margin, largest_over
+from jaxleap.numerics.arrays import rows_of
+
+_DAMPED = 0.35  # Relaxation times in a step.
 
 
 def foreseeing_triggers(
@@ -21,17 +28,17 @@ def foreseeing_triggers(
 ) -> tuple[Now, StoredPaths]:
     """The present, with the next firing that is near a threshold counted as an observation. That
     firing is pinned to its stored path, so knowing its time adds no bias."""
-    if not now._kinetics.network.events:
+    if not now.network.events:
         return now, paths
     is_near = leap_conditions.near_event(now) & (now.rates > 0) & is_wanted
-    pins = is_near & ~paths.pinned & (paths.free_slots() > 1)
+    pins = is_near & ~paths.pinned & (paths.free_slots() > SLOTS_PER_LEAP)
     internal_time = paths.next_firing(u).internal_time
     paths = paths.record(Point(internal_time, jnp.ones_like(internal_time), pins))
     paths = paths._replace(pinned=paths.pinned | pins)
     wait = jnp.where(is_near & paths.pinned, internal_time / now.rates, jnp.inf).min()
     # The last step must reach past the firing, and not end just short of it.
-    until_observed = jnp.minimum(now._until_observed, wait + control.last_step / 2)
-    return replace(now, _until_observed=until_observed), paths
+    until_observed = jnp.minimum(now.until_observed, wait + control.last_step / 2)
+    return replace(now, until_observed=until_observed), paths
 
 
 def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scalar:
@@ -41,5 +48,19 @@ def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scal
         left = tau * margin.gap / abs((margin.slope * change).sum())
         return tau / jnp.maximum(control.towards(left), control.last_step)
 
-    margins = now._margins if now._kinetics.network.events else None
+    margins = now.margins if now.network.events else None
     return largest_over(margins, error, jnp.zeros_like(tau))
+
+
+def hold_on_damping(system: System) -> Rates:
+    """For each reaction, the largest share of a damped count's rate of relaxation that one firing
+    could take away. It is 1 for the loss of the only enzyme that turns that count over."""
+    table = structure_of(system.network)
+    if not len(table.couples):
+        return jnp.zeros_like(system.rates)
+    damped, held_by = table.couples.ravel(), table.species[table.couples[:, ::-1].ravel()]
+    z = rows_of(jnp.where(system.whole, 0, system.z), table.species[damped])
+    lost = system.tau * abs(table.own[damped].astype(z.dtype) * system.local.mixed.repeat(2))
+    shares = jnp.where((z > _DAMPED) & rows_of(system.whole, held_by), lost / z, 0)
+    by_species = placed(held_by, len(system.x)).largest_product(shares)
+    return stoichiometry(system.network).magnitude.transposed.largest_product(by_species)

@@ -10,6 +10,7 @@
 6. Check the leap's outcome. Store what a rejected leap revealed.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,17 +18,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
-from jaxleap.methods.implicit import errors
-from jaxleap.methods.implicit.approach import foreseeing_triggers, of_approach
-from jaxleap.methods.implicit.averaging import Averaging, average
+from jaxleap.methods.implicit import errors, validity
+from jaxleap.methods.implicit.approach import foreseeing_triggers, hold_on_damping, of_approach
+from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
+from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of
 from jaxleap.methods.implicit.fractions import Fractional, towards_whole
 from jaxleap.methods.implicit.linearisation import SCARCE, linearise, rates_at, structure_of
-from jaxleap.methods.implicit.response import undamped_phase
+from jaxleap.methods.implicit.response import times, undamped_phase
 from jaxleap.methods.implicit.system import Partition, System, linear_system, partition
 from jaxleap.methods.now import Now, Step
-from jaxleap.methods.stored_paths import Mask, Point, StoredPaths
+from jaxleap.methods.quadrature import course_in_time
+from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Mask, Point, StoredPaths
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.network import Network
@@ -38,6 +41,7 @@ Truth = Bool[Array, ""]
 _STRAY_PER_EPS = 1.5  # The share by which critical firings may drive a count from its plan.
 # Of the power iteration's vector. At another length other modes matter, so a scout starts afresh.
 _PERTURBATIONS = 4, 0.05
+_FREEZING = 0.6  # The share of its rate of relaxation that a count must lose at once.
 _ABUNDANT = 10 * SCARCE
 _LEAD_SLACK = 1.5  # A lead is final, so short pieces of it gain little accuracy.
 
@@ -49,8 +53,10 @@ class ImplicitState(NamedTuple):
     jumpy: Mask  # The reactions that were last seen to move a count far in one firing.
     lead: Lead
     has_lead: Truth
+    lead_freezes: Truth  # Whether its last firing may freeze a fast count.
     probe: Float[Array, " active"]  # Where `undamped_phase` has got to.
     variance: Counts  # As last estimated.
+    to_rest: Counts  # The change that would bring the fast counts to rest, as last planned.
 
     @classmethod
     def empty(cls, network: Network, like: Counts) -> "ImplicitState":
@@ -63,8 +69,10 @@ class ImplicitState(NamedTuple):
             jumpy=rates > 0,
             lead=Lead(zero, rates, rates, x, rates),
             has_lead=zero > 0,
+            lead_freezes=zero > 0,
             probe=jnp.zeros(len(structure_of(network).active), x.dtype),
             variance=x + jnp.inf,
+            to_rest=x,
         )
 
 
@@ -81,17 +89,19 @@ class Attempt(NamedTuple):
 class _Uniforms(NamedTuple):
     rounding: Scalar
     paths: Rates  # A reaction uses its own to leap, or for a stored firing if it is critical.
+    second_half: Rates
     perturbation: Float[Array, " active"]
 
     @classmethod
     def drawn(cls, now: Now, state: ImplicitState) -> "_Uniforms":
         """All at once, since each draw adds a generator to the program."""
         reactions = len(state.jumpy)
-        u = now.uniform((1 + reactions + len(state.probe),))
-        return cls(u[0], u[1 : 1 + reactions], u[1 + reactions :])
+        u = now.uniform((1 + 2 * reactions + len(state.probe),))
+        return cls(u[0], *jnp.split(u[1:], [reactions, 2 * reactions]))
 
 
 class _Plan(NamedTuple):
+    noise: Fluctuations
     averaging: Averaging
     share: Scalar  # Of the lead, that the step covers.
     booked: Rates  # The critical firings in that share.
@@ -102,6 +112,7 @@ class _Plan(NamedTuple):
 
 
 class _Draw(NamedTuple):
+    midway: Point
     point: Point
     firings: Rates
     scatter: Counts  # The change that is due to noise.
@@ -122,17 +133,18 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     start, u = _current_counts(now, state), _Uniforms.drawn(now, state)
     now, paths = foreseeing_triggers(now, state.control, paths, u.paths, ~state.has_lead)
     system, state = _split(now, state._replace(counts=start), u.rounding)
-    plan = _plan(system, state)
-    draw = _draw(now, system, plan, paths, u.paths)
+    plan = _plan(now, system, state, eps)
+    draw = _draw(now, system, plan, paths, u)
     judgement = _judge(now, system, plan, draw, state, eps, u.perturbation)
-    is_possible = system.local.is_valid & (paths.free_slots() > 0).all()
+    is_possible = system.local.is_valid & (paths.free_slots() >= SLOTS_PER_LEAP).all()
     is_sound = is_possible & (judgement.error <= 1) & ~judgement.is_unforeseen
     # If rounding has triggered an event, that comes first.
     is_sound &= state.has_lead | now.allows(jnp.maximum(system.x, 0) - now.x)
     is_sound &= ~state.control.only_looks
 
     runs_ahead = is_sound & ~state.has_lead & _could_fire(system, plan)
-    course = _course(system, plan, judgement.leap)
+    hold = hold_on_damping(system)
+    course = _course(system, plan, judgement.leap, hold)
     lead, paths, turns = run_ahead(now, course, paths, u.paths, runs_ahead)
     fired = (lead.firings + lead.last_firing).sum()
     gains_lead = runs_ahead & ((fired > 0) | (lead.duration < system.tau))
@@ -140,15 +152,18 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     leaps, change = is_sound & ~gains_lead, stoichiometry(system.network).net @ draw.firings
     is_near = errors.is_near_plan(judgement.leap, draw.scatter) | paths.is_crowded()
     accept = leaps & is_near & errors.is_allowed(judgement.leap, change)
-    point = draw.point._replace(is_new=draw.point.is_new & leaps)
+    midway, point = (p._replace(is_new=p.is_new & leaps) for p in (draw.midway, draw.point))
     advanced = paths.advance(point.internal_time, jnp.where(system.critical, 0, point.firings))
-    paths = select(accept, advanced, paths.record(point))
+    paths = select(accept, advanced, paths.record(point, midway))
 
     after = select(accept, _leaped(system, plan, draw, state), state)
-    after = select(gains_lead, after._replace(lead=lead, has_lead=gains_lead), after)
+    freezes = (hold * lead.last_firing > _FREEZING).any()
+    with_lead = after._replace(lead=lead, has_lead=gains_lead, lead_freezes=freezes)
+    after = select(gains_lead, with_lead, after)
     led = jnp.where(gains_lead, lead.duration, jnp.inf)
     after = _learnt(now, after, judgement, accept, leaps & ~accept, led)
-    after = after._replace(variance=plan.averaging.variance)
+    to_rest = jnp.where(accept | after.has_lead, 0, judgement.leap.early_change)
+    after = after._replace(variance=own_variance(system), to_rest=to_rest)
     step = _as_step(now, start, after, jnp.where(accept, jnp.minimum(system.tau, now.horizon), 0))
     step = step._replace(accepted=accept, rejected=~accept & ~gains_lead, fired=fired.astype("i4"))
     rates = jnp.maximum(plan.firings / system.tau, jnp.where(system.critical, system.rates, 0))
@@ -157,7 +172,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
 
 def make_whole(now: Now, state: ImplicitState) -> Step:
     """A step of no duration towards whole counts. It gives up the time left of any lead."""
-    net, start = stoichiometry(now._kinetics.network).net, _current_counts(now, state)
+    net, start = stoichiometry(now.network).net, _current_counts(now, state)
     booked = jnp.where(state.has_lead, state.lead.firings + state.lead.last_firing, 0)
     counts = towards_whole(now, start.fired(booked, net))
     after = state._replace(counts=counts, has_lead=jnp.zeros_like(state.has_lead))
@@ -166,17 +181,20 @@ def make_whole(now: Now, state: ImplicitState) -> Step:
 
 def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitState]:
     """Step 1. A reaction that turns critical has its firings rounded."""
-    net, control, lead = stoichiometry(now._kinetics.network).net, state.control, state.lead
+    net, control, lead = stoichiometry(now.network).net, state.control, state.lead
     # A lead that ends at the horizon may have been rounded a little short of it.
     led = jnp.where(lead.duration >= now.horizon * (1 - 1e-6), now.horizon, lead.duration)
-    if now._kinetics.network.events:  # One that the lead's last firing triggers reads the counts.
-        may_trigger = (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
-        led = jnp.where(may_trigger, control.towards(led), led)
+    is_observed = state.lead_freezes
+    if now.network.events:  # One that the lead's last firing triggers reads the counts.
+        is_observed |= (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
+    led = jnp.where(is_observed, control.towards(led), led)
     tau = jnp.where(state.has_lead, jnp.minimum(led, control.tau), control.length(now))
     tau = jnp.maximum(jnp.minimum(tau, now.horizon), 1e-30 * now.span)
 
     is_led = state.has_lead & state.split.whole
-    at = jnp.maximum(jnp.where(is_led, lead.mean_x, state.counts.counts(net)), 0)
+    # Short steps leave a fast count an SD or so from rest, where a long one would spend no time.
+    at = state.counts.counts(net) + jnp.where(control.scout > control.tau, state.to_rest, 0)
+    at = jnp.maximum(jnp.where(is_led, lead.mean_x, at), 0)
     local = linearise(now, at, state.variance, tau / 2)
     split, relaxation = partition(now, local, at, tau, state.jumpy)
     is_kept = state.has_lead | control.only_looks
@@ -187,32 +205,44 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
     return system, state._replace(control=control, counts=counts, split=split)
 
 
-def _plan(system: System, state: ImplicitState) -> _Plan:
+def _plan(now: Now, system: System, state: ImplicitState, eps: Scalar | float) -> _Plan:
     """Step 2. Within a lead, what the critical reactions did is known, and drives the rest."""
-    tau, lead, averaging = system.tau, state.lead, average(system)
+    tau, lead, noise = system.tau, state.lead, fluctuations_of(system, eps)
+    averaging = Averaging.of(system, noise)
     share = jnp.where(state.has_lead & (tau < lead.duration), tau / lead.duration, 1)
     booked = jnp.where(state.has_lead, share * lead.firings, 0)
     over_lead = lead.mean_rates - system.rate_change(lead.mean_x - system.x)
     rates = jnp.where(state.has_lead & system.driven, over_lead, system.rates * averaging.factor)
     pushed = jnp.where(system.critical, booked, tau * rates)
-    mean = system.mean_change(pushed)
+    table, of_time = structure_of(system.network), 0.0
+    if system.network.timed:
+        leaped = system.is_open & ~system.critical
+        laws = partial(now.kinetics.ungated, system.at)
+        bend, rise = (jnp.where(leaped, tau * r, 0) for r in course_in_time(now, laws, tau))
+        pushed += bend
+        of_time = times(system.response.to_rise, table.net @ rise)
+    mean = table.by_species(system.response.closely_on_average(table.net @ pushed) + of_time)
     firings = pushed + tau * system.rate_change(mean)
     end = jnp.where(system.whole, 0, stoichiometry(system.network).net @ firings)
     expected = jnp.where(system.critical, 0, jnp.maximum(firings, 0))
-    return _Plan(averaging, share, booked, firings, expected, mean, end)
+    return _Plan(noise, averaging, share, booked, firings, expected, mean, end)
 
 
-def _draw(now: Now, system: System, plan: _Plan, paths: StoredPaths, u: Rates) -> _Draw:
-    """Step 3. What linearising missed grows with the square of time along the plan, and in
-    proportion to it from the noise."""
-    net = stoichiometry(system.network).net
-    point = paths.reveal(plan.expected, u)
-    noise = system.with_feedback(point.firings - plan.expected)
+def _draw(now: Now, system: System, plan: _Plan, paths: StoredPaths, u: _Uniforms) -> _Draw:
+    """Step 3. The noise of the first half changes the rates of the second, as in an explicit leap.
+    Without that, the tails would be wrong to first order in the step. What linearising missed grows
+    with the square of time along the plan, and in proportion to it from the noise."""
+    net, half = stoichiometry(system.network).net, plan.expected / 2
+    midway = paths.reveal(half, u.paths)
+    felt = 2 * system.tau * system.rate_change(system.mean_change(midway.firings - half))
+    point = paths.reveal(half + jnp.maximum(half + felt, 0), u.second_half, after=midway)
+    noise = system.with_feedback(point.firings - point.internal_time)
     scatter = net @ noise
     bend, noisy_bend = _remainders(now, system, plan.end, plan.end + scatter)
     of_plan = system.with_feedback(system.tau * bend / 3)
     of_noise = system.with_feedback(system.tau * (noisy_bend - bend) / 2)
-    return _Draw(point, plan.firings + noise + of_plan + of_noise, scatter, net @ of_plan)
+    firings = plan.firings + noise + of_plan + of_noise
+    return _Draw(midway, point, firings, scatter, net @ of_plan)
 
 
 def _remainders(now: Now, system: System, *changes: Counts) -> list[Rates]:
@@ -220,7 +250,10 @@ def _remainders(now: Now, system: System, *changes: Counts) -> list[Rates]:
     table, local = structure_of(system.network), system.local
     ends = jnp.maximum(system.x[:, None] + jnp.stack(changes, axis=1), 0)
     linear = jax.vmap(lambda end: table.rate_change(local.slopes, end - system.at), -1, -1)(ends)
-    missed = jnp.maximum(rates_at(now, ends, system.tau / 2), 0) - local.rates[:, None] - linear
+    # At this time, a slope that changes steadily with time adds just what it does over the step.
+    states = jnp.concatenate([ends, system.at[:, None]], axis=1)
+    rates = jnp.maximum(rates_at(now, states, 0.75 * system.tau), 0)
+    missed = rates[:, :-1] - rates[:, -1:] - linear
     leaped = system.is_open & ~system.critical
     return [jnp.where(leaped, missed[:, i], 0) for i in range(len(changes))]
 
@@ -242,16 +275,23 @@ def _judge(
     phase, probe = undamped_phase(system.response, state.probe + perturbation, scale)
     changes, tau = errors.of_change(leap), system.tau
     of_path = jnp.maximum(changes.max(), errors.of_linearising(leap, draw.missed))
-    flux = jnp.maximum(plan.firings, tau * system.rates)
-    of_split = errors.of_noise(leap), errors.of_averaging(leap, plan.averaging.bias, flux)
+    of_split, noise = errors.of_noise(leap), plan.noise
+    of_reach, at_risk = validity.of_thresholds(leap, noise)
+    if not structure_of(system.network).is_linear:
+        barriers = validity.of_barriers(leap, noise)
+        of_reach = jnp.stack([of_reach, barriers.error, validity.of_peaks(leap, noise)]).max()
+        bias = plan.averaging.bias + bias_from_tails(leap, noise)
+        flux = jnp.maximum(plan.firings, tau * system.rates)
+        of_bias = errors.of_averaging(leap, noise, bias, flux, at_risk | barriers.species)
+        of_split = jnp.maximum(of_split, of_bias)
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.
-        jnp.where(state.has_lead, 0, jnp.maximum(*of_split)),
+        jnp.where(state.has_lead, 0, of_split),
         errors.of_range(leap),
         errors.of_oscillation(phase),
         errors.of_growth(leap),
-        errors.of_thresholds(leap),
+        of_reach,
         of_approach(now, state.control, tau, plan.end),
     ]
     error = jnp.where(jnp.isnan(jnp.stack(found)), jnp.inf, jnp.stack(found)).max()
@@ -265,15 +305,16 @@ def _could_fire(system: System, plan: _Plan) -> Truth:
     return (system.critical & (system.rates + rise > 0)).any()
 
 
-def _course(system: System, plan: _Plan, leap: errors.PlannedLeap) -> Course:
+def _course(system: System, plan: _Plan, leap: errors.PlannedLeap, hold: Rates) -> Course:
     near_event = leap_conditions.near_event(leap.now, MAX_FIRINGS + 1)
+    may_freeze = hold * MAX_FIRINGS > _FREEZING
     return Course(
         system=system,
         mean=plan.mean,
         end=plan.end,
         rates=plan.firings / system.tau,
         averaging=plan.averaging.factor,
-        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event),
+        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event | may_freeze),
         max_stray=_STRAY_PER_EPS * leap.eps * leap.pool_level,
     )
 
@@ -310,7 +351,7 @@ def _current_counts(now: Now, state: ImplicitState) -> Fractional:
 
 
 def _as_step(now: Now, start: Fractional, state: ImplicitState, duration: Scalar) -> Step:
-    x = jnp.maximum(state.counts.counts(stoichiometry(now._kinetics.network).net), 0)
+    x = jnp.maximum(state.counts.counts(stoichiometry(now.network).net), 0)
     # An event must not see a whole count move before the firing that moves it.
     x = jnp.where(state.has_lead & state.split.whole, jnp.round(now.x), x)
     return Step(

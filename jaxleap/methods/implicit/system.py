@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import leap_conditions
@@ -14,8 +13,9 @@ from jaxleap.methods.implicit.linearisation import (
     has_reactants,
     structure_of,
 )
-from jaxleap.methods.implicit.response import Response, respond, times
+from jaxleap.methods.implicit.response import Matrix, Response, diagonal_of, respond, times
 from jaxleap.methods.now import Now
+from jaxleap.methods.sharp_laws import are_unsteady, sharp_laws
 from jaxleap.methods.stored_paths import Mask
 from jaxleap.model.dynamics.kinetics import Counts, Rates, Scalar
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
@@ -23,6 +23,9 @@ from jaxleap.model.network import Network
 from jaxleap.numerics.arrays import rows_of
 
 Species = Bool[Array, " species"]
+
+# A kink is near if so many molecules change a law by so many times its value.
+_NEAR_A_KINK, _KINK_CHANGE = 16, 7
 
 
 class Partition(NamedTuple):
@@ -36,7 +39,7 @@ class System(NamedTuple):
     network: Network
     tau: Scalar
     x: Counts
-    at: Counts  # Where `local` was taken: `x`, but for rounding and debts.
+    at: Counts  # Where `local` was taken: `x`, or where its fast counts come to rest.
     local: Linearisation
     z: Counts  # The step, in each species' own relaxation times.
     lasting: Counts  # The share of a push on each species that it still holds at the end.
@@ -46,6 +49,7 @@ class System(NamedTuple):
     driven: Mask  # Those that read a whole count.
     rates: Rates
     slopes: PerPair  # Of the leaped reactions in the fractional counts.
+    jacobian: Matrix  # Times the step.
     response: Response
 
     def rate_change(self, change: Counts) -> Rates:
@@ -70,7 +74,7 @@ def partition(
     through is averaged, however few it holds. A large count that stays within a few molecules of a
     ceiling is scarce too, which its small variance shows.
     """
-    table, net = structure_of(now._kinetics.network), stoichiometry(now._kinetics.network)
+    table, net = structure_of(now.network), stoichiometry(now.network)
     decay, rates, busiest = jnp.maximum(table.decay @ local.slopes, 0), local.rates, local.rates
     for _ in range(2):  # What arrives may only be passing through species that are empty now.
         change = tau * (net.gain @ rates) / (1 + tau * decay)
@@ -80,12 +84,18 @@ def partition(
     inflow = net.gain @ busiest
     free = jnp.where(decay * x > 0, jnp.minimum(x, net.squared @ busiest / decay), x)
     scarce = table.is_active & (free + tau * inflow < SCARCE)
+    if (laws := sharp_laws(now.network)).reactions:
+        # Beside a kink every molecule counts, however many there are.
+        lower, upper = jnp.maximum(x - _NEAR_A_KINK, 0), x + _NEAR_A_KINK
+        is_sharp = are_unsteady(now, x, lower, upper, _KINK_CHANGE)
+        is_near = (laws.reads @ is_sharp.astype(x.dtype) > 0) & (x >= SCARCE)
+        jumpy |= net.changes.transposed @ is_near.astype(x.dtype) > 0
     critical = (jumpy & (tau * busiest < SCARCE)) | leap_conditions.near_event(now)
     critical |= net.changes.transposed @ scarce.astype(x.dtype) > 0
     whole = net.changes @ (~critical).astype(x.dtype) == 0
 
     # Species that one reaction couples relax together, at up to the sum of their rates.
-    is_averaged = x + now._until_observed * inflow >= SCARCE
+    is_averaged = x + now.until_observed * inflow >= SCARCE
     coupled = net.changes.transposed @ jnp.where(is_averaged, decay, 0)
     return Partition(whole, critical), coupled.max()
 
@@ -93,14 +103,14 @@ def partition(
 def linear_system(
     now: Now, local: Linearisation, at: Counts, x: Counts, split: Partition, tau: Scalar
 ) -> System:
-    network, (whole, critical) = now._kinetics.network, split
+    network, (whole, critical) = now.network, split
     table = structure_of(network)
     off = jnp.where(whole, jnp.maximum(x, 0), x) - at
     is_open = has_reactants(now, jnp.where(whole, jnp.ceil(x), jnp.inf))
     reads_whole = rows_of(whole, table.species)
     slopes = jnp.where(reads_whole | rows_of(critical | ~is_open, table.reaction), 0, local.slopes)
-    response = respond((table.jacobian @ slopes * tau).reshape(len(table.active), -1))
-    diagonal = np.arange(len(table.active)) * (len(table.active) + 1)
+    jacobian = (table.jacobian @ slopes * tau).reshape(len(table.active), -1)
+    response = respond(jacobian)
     return System(
         network=network,
         tau=tau,
@@ -108,12 +118,13 @@ def linear_system(
         at=at,
         local=local,
         z=tau * jnp.maximum(table.decay @ local.slopes, 0),
-        lasting=table.by_species(rows_of(response.at_end.ravel(), diagonal)),
+        lasting=table.by_species(diagonal_of(response.at_end)),
         whole=whole,
         critical=critical,
         is_open=is_open,
         driven=table.by_reaction @ reads_whole.astype(x.dtype) > 0,
         rates=jnp.where(is_open, local.rates + table.rate_change(local.slopes, off), 0),
         slopes=slopes,
+        jacobian=jacobian,
         response=response,
     )

@@ -1,0 +1,110 @@
+"""How far the counts fluctuate within a long step, which shows only their mean.
+
+The covariance is that of the linear noise approximation, so it includes what bursts, cascades and
+weak feedback add to a Poisson count's. It solves Z C + C Z' + D = 0, where Z is the Jacobian and D
+the reactions' noise, both over one step. The solver is the alternating direction implicit method,
+which takes in one band of relaxation rates with each of its shifts.
+
+A step that lasts more than about a tenth of a mode's relaxation time already distorts the tails of
+that mode's fluctuations. So the slowest shift is chosen to take in such modes nearly in full. A
+slower mode contributes what it would gather in about ten steps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
+from jaxleap.methods.implicit.system import System
+from jaxleap.model.dynamics.kinetics import Scalar
+from jaxleap.numerics.arrays import repeat_while
+from jaxleap.numerics.functions import log
+
+_SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
+_SHIFT_RATIO = 4.0  # One mode then lacks at most 0.4% of its variance, and a cascade of two 4%.
+_MAX_SHIFTS = 24
+_CHANCE_BEYOND_REACH = 1e-5  # In the rest of the run.
+
+
+class Fluctuations(NamedTuple):
+    """Of the active species.
+
+    Attributes:
+        covariance: Of their fluctuations about the plan.
+        slow: Keeps the part of a displacement that lies in the modes which the steps resolve.
+        moved_by: Column j is the displacement that a push of one molecule per step on species j
+            builds up. The push lasts for as long as moves j furthest, since slower feedback may
+            move it back.
+        moving: Row j is how far such a push on each species moves species j.
+    """
+
+    covariance: Matrix
+    slow: Matrix
+    moved_by: Matrix
+    moving: Matrix
+
+    @property
+    def variance(self) -> Vector:
+        return jnp.maximum(diagonal_of(self.covariance), 0)
+
+    def jump_size(self, x: Vector) -> Vector:
+        """What lengthens each count's tails beyond a Gaussian's: 1/3 for a Poisson count, as in
+        Bernstein's inequality, and about the size of its bursts for a count that varies more."""
+        return jnp.maximum(self.variance / jnp.maximum(x, 1) - 2 / 3, 1 / 3) * (self.variance > 0)
+
+
+def reach(
+    variance: Float[Array, "*shape"], jump_size: Float[Array, "*shape"], rarity: Array | float
+) -> Float[Array, "*shape"]:
+    """The distance from its mean that a count passes with a chance of at most exp(-rarity)."""
+    return jnp.sqrt(2 * rarity * variance) + rarity * jump_size
+
+
+def rarity_of_reach(tries: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The rarity of a fluctuation that so many independent ones are all but sure to stay within."""
+    return log(jnp.maximum(tries, 1) * (1 / _CHANCE_BEYOND_REACH))
+
+
+class _Sweep(NamedTuple):
+    shift: Scalar  # The last one that was taken.
+    noise: Matrix  # What the covariance has yet to account for.
+    found: Fluctuations
+
+
+def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
+    z = system.jacobian
+    firings = system.with_feedback(jnp.where(system.critical, 0, system.tau * system.rates))
+    noise = (structure_of(system.network).noise @ jnp.maximum(firings, 0)).reshape(z.shape)
+    identity = np.eye(len(z), dtype=z.dtype)
+    fastest = 2 * abs(diagonal_of(z)).max()
+
+    def with_band(old: _Sweep, resolvent: Matrix) -> _Sweep:
+        half = product(resolvent, old.noise)
+        band = 2 * old.shift * product(resolvent, half.T)
+        found = old.found._replace(covariance=old.found.covariance + band)
+        return _Sweep(old.shift, old.noise + 2 * old.shift * (band - half - half.T), found)
+
+    def next_band(old: _Sweep, _: Array) -> tuple[_Sweep, Array]:
+        shift, found = old.shift * _SHIFT_RATIO, old.found
+        resolvent = inverse(shift * identity - z)
+        is_further = ((resolvent - found.moving) * noise).sum(axis=1) > 0
+        found = found._replace(
+            moved_by=jnp.where(is_further, resolvent, found.moved_by),
+            moving=jnp.where(is_further[:, None], resolvent, found.moving),
+        )
+        return with_band(_Sweep(shift, old.noise, found), resolvent), shift < fastest
+
+    shift = jnp.asarray(_SLOWEST_SHIFT_PER_EPS * eps, z.dtype)
+    resolvent = inverse(shift * identity - z)
+    # Three implicit Euler steps, each as long as one over the shift, under a steady push.
+    once = shift * resolvent
+    twice = product(once, once)
+    thrice = product(twice, once)
+    built_up = (once + twice + thrice) / shift
+    first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up)
+    swept = with_band(_Sweep(shift, noise, first), resolvent)
+    return repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
