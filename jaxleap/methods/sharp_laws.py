@@ -6,23 +6,23 @@ that a leap may visit.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxleap.errors import ModelError
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, colour_species
-from jaxleap.model.dynamics.kinetics import Counts, Scalar
+from jaxleap.model.dynamics.kinetics import Counts, Scalar, law_value
 from jaxleap.model.dynamics.sparse import Sparse
-from jaxleap.model.expressions.interval import UNBOUNDED, bounds
+from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.operations import MARKERS
-from jaxleap.model.expressions.tree import Call, Expr, is_difference, nodes, symbols
+from jaxleap.model.expressions.tree import Call, Expr, is_difference, nodes
 from jaxleap.model.network import Network
-from jaxleap.numerics.arrays import rows_of
-
-Laws = Float[Array, " laws"]
+from jaxleap.numerics.arrays import rows_of, with_entries
 
 _ARITHMETIC = ("add", "mul", "neg", "div", *MARKERS)
 # With no difference inside them, these can only make a peak that is broad beside the count.
@@ -38,11 +38,7 @@ class SharpLaws:
         laws = {k: network.channels[k].propensity for k in network.general}
         reads = {k: network.species_in(law) for k, law in laws.items()}
         self.reactions = tuple(k for k in laws if reads[k] and _is_sharp(network, laws[k]))
-        self.peaked = {
-            i: law
-            for i, k in enumerate(self.reactions)
-            if isinstance(law := laws[k], Expr) and _may_peak(network, law)
-        }
+        self.peaked = tuple(k for k in self.reactions if _may_peak(network, laws[k]))
         entries = {(i, law): 1 for law, k in enumerate(self.reactions) for i in reads[k]}
         self.reads = Sparse.of((len(network.species), len(self.reactions)), entries)
         colours = colour_species([reads[k] for k in self.reactions], len(network.species))
@@ -72,10 +68,10 @@ def _is_sharp(network: Network, law: object) -> bool:
     return any(call.op not in _ARITHMETIC for call in _calls_on_counts(network, law))
 
 
-def _may_peak(network: Network, law: Expr) -> bool:
+def _may_peak(network: Network, law: object) -> bool:
+    if not isinstance(law, Expr):
+        return True
     calls = _calls_on_counts(network, law)
-    if any(call.op in UNBOUNDED for call in calls):
-        return False
     return any(is_difference(call) or call.op not in _MONOTONE for call in calls)
 
 
@@ -98,22 +94,33 @@ def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
     """Whether a law may be far higher inside the box than at its corners and at the present."""
-    kinetics, network = now._kinetics, now._kinetics.network
-    laws = sharp_laws(network)
+    laws = sharp_laws(now._kinetics.network)
     if not laws.peaked:
         return jnp.asarray(False)
-    expressions, places = list(laws.peaked.values()), np.array(list(laws.peaked))
-    read = [network.species_index[n] for n in symbols(*expressions) if n in network.species_index]
-
-    def inside(counts: list[Scalar]) -> Laws:
-        x = dict(zip(read, counts, strict=True))
-        return jnp.stack([network.value_of(e, x, kinetics.values, now.t, jnp) for e in expressions])
-
-    _, highest = bounds(inside, [lower[i] for i in read], [upper[i] for i in read])
-    here = kinetics.laws_of(laws.reactions, now.x, now.t)
-    seen = rows_of(jnp.maximum(_at_corners(now, lower, upper).max(axis=1), here), places)
+    here = now._kinetics.laws_of(laws.reactions, now.x, now.t)
+    seen = jnp.maximum(_at_corners(now, lower, upper).max(axis=1), here)
+    seen = rows_of(seen, np.searchsorted(laws.reactions, laws.peaked))
+    highest = jnp.stack([_highest(now, k, lower, upper) for k in laws.peaked])
     is_peak = highest > _LOOSENESS * jnp.maximum(seen, 0) + NEGLIGIBLE_FIRINGS / now.span
     return (is_peak & (highest < jnp.inf)).any()
+
+
+def _highest(now: Now, reaction: int, lower: Counts, upper: Counts) -> Scalar:
+    """An upper bound on a law within the box, or infinity if none is known."""
+    kinetics, network = now._kinetics, now._kinetics.network
+    law = network.channels[reaction].propensity
+    read = network.species_in(law)
+
+    def inside(counts: list[Scalar]) -> Scalar:
+        x: Any = dict(zip(read, counts, strict=True))
+        if not isinstance(law, Expr):
+            x = with_entries(now.x, read, jnp.stack(counts))
+        return law_value(network, kinetics.functions, reaction, x, kinetics.values, now.t, jnp)
+
+    try:
+        return bounds(inside, [lower[i] for i in read], [upper[i] for i in read])[1]
+    except ModelError:  # It uses a function such as gamma.
+        return jnp.full_like(now.t, jnp.inf)
 
 
 def _at_corners(now: Now, lower: Counts, upper: Counts) -> Float[Array, "laws corners"]:

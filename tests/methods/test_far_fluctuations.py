@@ -4,6 +4,7 @@ Most models here split their one count into two forms that exchange at the rate 
 them stiff, and leaves the law of the total as it was, so a master equation gives the answer.
 """
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -108,11 +109,15 @@ def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
 @pytest.mark.parametrize("fast", [0, 1e6])
 @pytest.mark.parametrize(
     ("law", "area"),
-    [("max(10 - abs(X - 5000), 0)", 100), ("exp(-((X - 5000) / 4)^2)", 4 * np.sqrt(np.pi))],
+    [
+        ("1000 * max(10 - abs(X - 5000), 0)", 100),
+        (lambda x, p, t: 1000 * jnp.exp(-(((x["X"] - 5000) / 4) ** 2)), 4 * np.sqrt(np.pi)),
+    ],
+    ids=["expression", "function"],
 )
 def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
     reactions = [jl.Reaction("0 -> X", 1000), jl.Reaction("A <-> B", (fast, fast))]
-    reactions.append(jl.Reaction("0 -> S", propensity=f"1000 * {law}"))
+    reactions.append(jl.Reaction("0 -> S", propensity=law))
     solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=256)
     assert_mean(solution["S"], area, bias=0.005 * area)
 
@@ -123,3 +128,21 @@ def test_a_fast_count_keeps_its_noise_when_its_last_enzyme_is_lost(enzymes):
     solution = jl.simulate(network(reactions, {"X": 4000, "E": enzymes}), [30], key=0, n=2048)
     assert_promise(solution["X"][..., None], np.array([[2000]]), np.array([[np.sqrt(1000)]]))
     assert steps(solution).mean() < 100_000  # An exact path has 4e7 firings for each enzyme.
+
+
+def test_a_rare_burst_that_carries_a_fast_count_past_a_kink():
+    """A burst stays past the kink for ln(2) / 1000, while the law adds up to 3.07 firings."""
+    reactions = [jl.Reaction(*item) for item in {"0 -> X": 1e7, "X -> 0": 1e3}.items()]
+    reactions += [jl.Reaction("0 -> 2000 X", 0.5)]
+    reactions += [jl.Reaction("0 -> S", propensity="10 * max(X - 11000, 0)")]
+    solution = jl.simulate(jl.Model(reactions, {"X": 10_000}), [2], key=0, n=256)
+    assert_mean(solution["S"], 3.1, bias=0.05)
+
+
+def test_a_threshold_on_births_less_deaths_that_no_reaction_reads():
+    model = network({"0 -> X + U": 1e5, "X -> V": 100}, {"X": 1000, "U": 1000})
+    model = model.replace(events=[jl.Event("U - V >= 1130", stop=True)])
+    solution = jl.simulate(model, [10], key=0, n=512)
+    x = np.arange(1131.0)
+    chance = law_of_one_count({1: 1e5 * (x < 1130), -1: 100 * x * (x < 1130)}, 1000, 10)[-1]
+    assert_share(solution.stop_time <= 10, chance, bias=0.02)

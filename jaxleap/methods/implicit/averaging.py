@@ -74,7 +74,7 @@ def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     if not np.isin(table.reaction, network.general).any():
         return jnp.zeros_like(local.rates)
     variance = table.by_species(noise.variance)
-    jump_size = table.by_species(noise.jump_size(rows_of(x, table.active)))
+    jump_size = table.by_species(noise.jump_size)
     assumed = rows_of(local.variance + 1e-30, table.species)
     quadratic, quartic = local.curvature / assumed, -local.curvature_error / (2 * assumed**2)
     # About a scarce count, the points lie too close on one side to show the higher terms.

@@ -20,8 +20,10 @@ from jaxtyping import Array, Float
 from jaxleap.methods.implicit.linearisation import structure_of
 from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
 from jaxleap.methods.implicit.system import System
+from jaxleap.methods.now import Now
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.numerics.arrays import repeat_while
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.numerics.arrays import repeat_while, rows_of
 from jaxleap.numerics.functions import log
 
 _SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
@@ -40,21 +42,20 @@ class Fluctuations(NamedTuple):
             builds up. The push lasts for as long as moves j furthest, since slower feedback may
             move it back.
         moving: Row j is how far such a push on each species moves species j.
+        jump_size: What lengthens each count's tails beyond a Gaussian's. As in Bernstein's
+            inequality it is a third of the furthest that one firing moves the count, however rare.
+            It is more where feedback makes the count vary more than a Poisson count does.
     """
 
     covariance: Matrix
     slow: Matrix
     moved_by: Matrix
     moving: Matrix
+    jump_size: Vector
 
     @property
     def variance(self) -> Vector:
         return jnp.maximum(diagonal_of(self.covariance), 0)
-
-    def jump_size(self, x: Vector) -> Vector:
-        """What lengthens each count's tails beyond a Gaussian's: 1/3 for a Poisson count, as in
-        Bernstein's inequality, and about the size of its bursts for a count that varies more."""
-        return jnp.maximum(self.variance / jnp.maximum(x, 1) - 2 / 3, 1 / 3) * (self.variance > 0)
 
 
 def reach(
@@ -75,17 +76,24 @@ class _Sweep(NamedTuple):
     found: Fluctuations
 
 
-def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
-    z = system.jacobian
+def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuations:
+    table, z = structure_of(system.network), system.jacobian
     firings = system.with_feedback(jnp.where(system.critical, 0, system.tau * system.rates))
-    noise = (structure_of(system.network).noise @ jnp.maximum(firings, 0)).reshape(z.shape)
+    noise = (table.noise @ jnp.maximum(firings, 0)).reshape(z.shape)
+    may_fire = firings * now._until_end > _CHANCE_BEYOND_REACH * system.tau
+    jumps = stoichiometry(system.network).magnitude.largest_product(may_fire.astype(z.dtype))
+    jumps = rows_of(jumps, table.active)
     identity = np.eye(len(z), dtype=z.dtype)
     fastest = 2 * abs(diagonal_of(z)).max()
 
     def with_band(old: _Sweep, resolvent: Matrix) -> _Sweep:
         half = product(resolvent, old.noise)
         band = 2 * old.shift * product(resolvent, half.T)
-        found = old.found._replace(covariance=old.found.covariance + band)
+        passed_on = (abs(resolvent) * jumps).max(axis=1) * old.shift
+        found = old.found._replace(
+            covariance=old.found.covariance + band,
+            jump_size=jnp.maximum(old.found.jump_size, passed_on / 3),
+        )
         return _Sweep(old.shift, old.noise + 2 * old.shift * (band - half - half.T), found)
 
     def next_band(old: _Sweep, _: Array) -> tuple[_Sweep, Array]:
@@ -105,6 +113,8 @@ def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
     twice = product(once, once)
     thrice = product(twice, once)
     built_up = (once + twice + thrice) / shift
-    first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up)
+    first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up, jumps / 3)
     swept = with_band(_Sweep(shift, noise, first), resolvent)
-    return repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
+    found = repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
+    of_feedback = found.variance / jnp.maximum(rows_of(system.at, table.active), 1) - 2 / 3
+    return found._replace(jump_size=jnp.maximum(found.jump_size, of_feedback))

@@ -207,7 +207,7 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
 
 def _plan(now: Now, system: System, state: ImplicitState, eps: Scalar | float) -> _Plan:
     """Step 2. Within a lead, what the critical reactions did is known, and drives the rest."""
-    tau, lead, noise = system.tau, state.lead, fluctuations_of(system, eps)
+    tau, lead, noise = system.tau, state.lead, fluctuations_of(now, system, eps)
     averaging = Averaging.of(system, noise)
     share = jnp.where(state.has_lead & (tau < lead.duration), tau / lead.duration, 1)
     booked = jnp.where(state.has_lead, share * lead.firings, 0)

@@ -62,7 +62,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now._until_end / system.tau))
     # A barrier may come towards the counts as fast as the plan takes them towards it.
     free = 2 * planned
-    furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size(x), needed)
+    furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size, needed)
     ups = jnp.hstack([_per_own_move(m) * furthest for m in (noise.covariance, noise.moved_by)])
     ups = jnp.clip(ups, -furthest[:, None], furthest[:, None])
     ends, signs = jnp.hstack([ups, -ups]), np.repeat(np.array([1, -1], x.dtype), ups.shape[1])
@@ -123,8 +123,7 @@ def _per_own_move(columns: Matrix) -> Matrix:
 def of_peaks(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
     """No rate law may have a narrow peak on the way, between the states at which it is read."""
     system, table = leap.system, structure_of(leap.system.network)
-    jump_size = noise.jump_size(rows_of(system.at, table.active))
-    spread = table.by_species(reach(noise.variance, jump_size, _PEAK_RARITY))
+    spread = table.by_species(reach(noise.variance, noise.jump_size, _PEAK_RARITY))
     # Even a fast count passes all the values on its way, so the box starts from the present.
     lower = jnp.maximum(jnp.minimum(system.x, system.at + leap.extent[0] - spread), 0)
     upper = jnp.maximum(system.x, system.at + leap.extent[1] + spread)
@@ -135,7 +134,6 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     """No condition may flip within the step, where no check afterwards could see it."""
     now, system = leap.now, leap.system
     table, net = structure_of(system.network), stoichiometry(system.network).net
-    jump_sizes = noise.jump_size(rows_of(system.at, table.active))
     rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
 
     def of_margin(margin: Margin) -> Risk:
@@ -148,11 +146,13 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         moves = direct + (((weights + inherited) * levels)[:, None] * leap.effects).sum(axis=0)
         slow = _SLOW_MARGIN * jnp.sqrt((moves**2 * leap.firings).sum())
 
-        damped = weights - times(noise.slow.T, weights)
+        # It also moves with them. Births less deaths, for one, follow the number alive.
+        following = weights - times(noise.moving.T, inherited)
+        damped = following - times(noise.slow.T, following)
         variance = jnp.maximum((damped * times(noise.covariance, damped)).sum(), 0)
-        fast = reach(variance, (abs(damped) * jump_sizes).max(), rarity)
+        fast = reach(variance, (abs(damped) * noise.jump_size).max(), rarity)
         distance = abs((slope * leap.change).sum()) + slow + fast
-        return Risk(distance / gap, (fast > _AT_RISK * gap) & (weights != 0))
+        return Risk(distance / gap, (fast > _AT_RISK * gap) & (following != 0))
 
     none = Risk(jnp.zeros_like(system.tau), jnp.zeros(len(table.active), bool))
     return largest_over(now._margins, of_margin, none)
