@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxleap.errors import ModelError
 from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, colour_species
-from jaxleap.model.dynamics.kinetics import Counts, Scalar, law_value
+from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar, law_value
 from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.operations import MARKERS
@@ -80,50 +80,55 @@ def are_unsteady(
 ) -> Bool[Array, " laws"]:
     """Which sharp laws differ from their value at `x` by more than this share at a corner of the
     box. One that is invalid there is taken never to get there."""
-    here = now._kinetics.laws_of(sharp_laws(now._kinetics.network).reactions, x, now.t)[:, None]
+    here = now.kinetics.laws_of(sharp_laws(now.network).reactions, x, now.t)[:, None]
     change = abs(_at_corners(now, lower, upper) - here)
     return (change > share * abs(here) + NEGLIGIBLE_FIRINGS / now.span).any(axis=1)
 
 
 def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -> Bool[Array, ""]:
     """Whether no sharp law changes by more than this share anywhere in a box about the present."""
-    has_reactants = now._kinetics.have_reactants(sharp_laws(now._kinetics.network).reactions, now.x)
+    has_reactants = now.kinetics.have_reactants(sharp_laws(now.network).reactions, now.x)
     jumps = are_unsteady(now, now.x, lower, upper, share) & has_reactants
     return ~jumps.any() & ~hide_a_peak(now, lower, upper)
 
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
     """Whether a law may be far higher inside the box than at its corners and at the present."""
-    laws = sharp_laws(now._kinetics.network)
+    laws = sharp_laws(now.network)
     if not laws.peaked:
         return jnp.asarray(False)
-    here = now._kinetics.laws_of(laws.reactions, now.x, now.t)
+    here = now.kinetics.laws_of(laws.reactions, now.x, now.t)
     seen = jnp.maximum(_at_corners(now, lower, upper).max(axis=1), here)
     seen = rows_of(seen, np.searchsorted(laws.reactions, laws.peaked))
-    highest = jnp.stack([_highest(now, k, lower, upper) for k in laws.peaked])
+    highest = _highest(now.kinetics, now.t, lower, upper)
     is_peak = highest > _LOOSENESS * jnp.maximum(seen, 0) + NEGLIGIBLE_FIRINGS / now.span
     return (is_peak & (highest < jnp.inf)).any()
 
 
-def _highest(now: Now, reaction: int, lower: Counts, upper: Counts) -> Scalar:
-    """An upper bound on a law within the box, or infinity if none is known."""
-    kinetics, network = now._kinetics, now._kinetics.network
-    law = network.channels[reaction].propensity
-    read = network.species_in(law)
+@jax.jit  # So that it is traced once, however often a step asks.
+def _highest(kinetics: Kinetics, t: Scalar, lower: Counts, upper: Counts) -> Float[Array, " laws"]:
+    """An upper bound within the box for each law that may peak, or infinity if none is known."""
+    network = kinetics.network
 
-    def inside(counts: list[Scalar]) -> Scalar:
-        x: Any = dict(zip(read, counts, strict=True))
-        if not isinstance(law, Expr):
-            x = with_entries(now.x, read, jnp.stack(counts))
-        return law_value(network, kinetics.functions, reaction, x, kinetics.values, now.t, jnp)
+    def of_reaction(k: int) -> Scalar:
+        law = network.channels[k].propensity
+        read = network.species_in(law)
 
-    try:
-        return bounds(inside, [lower[i] for i in read], [upper[i] for i in read])[1]
-    except ModelError:  # It uses a function such as gamma.
-        return jnp.full_like(now.t, jnp.inf)
+        def inside(counts: list[Scalar]) -> Scalar:
+            x: Any = dict(zip(read, counts, strict=True))
+            if not isinstance(law, Expr):
+                x = with_entries(lower, read, jnp.stack(counts))
+            return law_value(network, kinetics.functions, k, x, kinetics.values, t, jnp)
+
+        try:
+            return bounds(inside, [lower[i] for i in read], [upper[i] for i in read])[1]
+        except ModelError:  # It uses a function such as gamma.
+            return jnp.full_like(t, jnp.inf)
+
+    return jnp.stack([of_reaction(k) for k in sharp_laws(network).peaked])
 
 
 def _at_corners(now: Now, lower: Counts, upper: Counts) -> Float[Array, "laws corners"]:
-    laws = sharp_laws(now._kinetics.network)
+    laws = sharp_laws(now.network)
     corners = jnp.where(laws.is_up, upper[:, None], lower[:, None])
-    return jax.vmap(lambda x: now._kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(corners)
+    return jax.vmap(lambda x: now.kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(corners)

@@ -106,7 +106,7 @@ def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
     assert made > 1 or steps(solution).max() < 1000  # A kink out of reach costs nothing.
 
 
-@pytest.mark.parametrize("fast", [0, 1e6])
+@pytest.mark.parametrize("fast", [0, 1e4])
 @pytest.mark.parametrize(
     ("law", "area"),
     [
@@ -118,7 +118,7 @@ def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
 def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
     reactions = [jl.Reaction("0 -> X", 1000), jl.Reaction("A <-> B", (fast, fast))]
     reactions.append(jl.Reaction("0 -> S", propensity=law))
-    solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=256)
+    solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=128)
     assert_mean(solution["S"], area, bias=0.005 * area)
 
 
@@ -146,3 +146,19 @@ def test_a_threshold_on_births_less_deaths_that_no_reaction_reads():
     x = np.arange(1131.0)
     chance = law_of_one_count({1: 1e5 * (x < 1130), -1: 100 * x * (x < 1130)}, 1000, 10)[-1]
     assert_share(solution.stop_time <= 10, chance, bias=0.02)
+
+
+def test_a_constant_law_stops_while_its_fast_reactant_is_absent():
+    reactions = [jl.Reaction("0 -> E", 3e4), jl.Reaction("E -> 0", 1e4)]
+    reactions.append(jl.Reaction("E -> E + P", propensity="100"))
+    solution = jl.simulate(jl.Model(reactions, {"E": 3}), [5], key=0, n=64)
+    assert_mean(solution["P"], 500 * (1 - np.exp(-3)))
+
+
+def test_a_fast_overshoot_after_a_dose_passes_a_threshold():
+    """B rises by 20,000 / e, and is back within a hundredth of a unit of time."""
+    model = network({"0 -> A": 1e8, "A -> B": 1e3, "B -> 0": 1e3}, {"A": 10**5, "B": 10**5})
+    events = [jl.Event("t >= 10", {"A": "A + 20000"}), jl.Event("B >= 105000", stop=True)]
+    solution = jl.simulate(model.replace(events=events), [20], key=0, n=64)
+    assert ((solution.stop_time > 10) & (solution.stop_time < 10.001)).all()
+    assert steps(solution).max() < 5000

@@ -18,7 +18,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxleap.methods.implicit.linearisation import structure_of
-from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
+from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product, times
 from jaxleap.methods.implicit.system import System
 from jaxleap.methods.now import Now
 from jaxleap.model.dynamics.kinetics import Scalar
@@ -29,6 +29,8 @@ from jaxleap.numerics.functions import log
 _SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
 _SHIFT_RATIO = 4.0  # One mode then lacks at most 0.4% of its variance, and a cascade of two 4%.
 _MAX_SHIFTS = 24
+# `Fluctuations.passing` smooths over time. This allows for a pulse that has passed ten stages.
+_PEAK_PER_SEEN = 4
 _CHANCE_BEYOND_REACH = 1e-5  # In the rest of the run.
 
 
@@ -45,6 +47,8 @@ class Fluctuations(NamedTuple):
         jump_size: What lengthens each count's tails beyond a Gaussian's. As in Bernstein's
             inequality it is a third of the furthest that one firing moves the count, however rare.
             It is more where feedback makes the count vary more than a Poisson count does.
+        passing: The planned change, as it is at ever earlier times within the step. It shows a
+            brief overshoot, as after a dose, that is over by the step's end.
     """
 
     covariance: Matrix
@@ -52,6 +56,7 @@ class Fluctuations(NamedTuple):
     moved_by: Matrix
     moving: Matrix
     jump_size: Vector
+    passing: Float[Array, "shifts active"]
 
     @property
     def variance(self) -> Vector:
@@ -63,6 +68,15 @@ def reach(
 ) -> Float[Array, "*shape"]:
     """The distance from its mean that a count passes with a chance of at most exp(-rarity)."""
     return jnp.sqrt(2 * rarity * variance) + rarity * jump_size
+
+
+def overshoots(
+    passing: Float[Array, "times *shape"], end: Float[Array, "*shape"]
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """How far a change may go below and above both 0 and its `end`."""
+    below = jnp.minimum(end, 0) - passing.min(axis=0)
+    above = passing.max(axis=0) - jnp.maximum(end, 0)
+    return _PEAK_PER_SEEN * jnp.maximum(below, 0), _PEAK_PER_SEEN * jnp.maximum(above, 0)
 
 
 def rarity_of_reach(tries: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -78,11 +92,13 @@ class _Sweep(NamedTuple):
 
 def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuations:
     table, z = structure_of(system.network), system.jacobian
-    firings = system.with_feedback(jnp.where(system.critical, 0, system.tau * system.rates))
+    pushed = jnp.where(system.critical, 0, system.tau * system.rates)
+    firings, drift = system.with_feedback(pushed), table.net @ pushed
     noise = (table.noise @ jnp.maximum(firings, 0)).reshape(z.shape)
-    may_fire = firings * now._until_end > _CHANCE_BEYOND_REACH * system.tau
+    rates = jnp.maximum(firings / system.tau, system.rates)
+    may_fire = rates * now.until_end > _CHANCE_BEYOND_REACH
     jumps = stoichiometry(system.network).magnitude.largest_product(may_fire.astype(z.dtype))
-    jumps = rows_of(jumps, table.active)
+    jumps = rows_of(jnp.where(system.whole, 0, jumps), table.active)
     identity = np.eye(len(z), dtype=z.dtype)
     fastest = 2 * abs(diagonal_of(z)).max()
 
@@ -96,13 +112,14 @@ def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuatio
         )
         return _Sweep(old.shift, old.noise + 2 * old.shift * (band - half - half.T), found)
 
-    def next_band(old: _Sweep, _: Array) -> tuple[_Sweep, Array]:
+    def next_band(old: _Sweep, number: Array) -> tuple[_Sweep, Array]:
         shift, found = old.shift * _SHIFT_RATIO, old.found
         resolvent = inverse(shift * identity - z)
         is_further = ((resolvent - found.moving) * noise).sum(axis=1) > 0
         found = found._replace(
             moved_by=jnp.where(is_further, resolvent, found.moved_by),
             moving=jnp.where(is_further[:, None], resolvent, found.moving),
+            passing=found.passing.at[number].set(times(resolvent, drift) * jnp.minimum(shift, 1)),
         )
         return with_band(_Sweep(shift, old.noise, found), resolvent), shift < fastest
 
@@ -113,7 +130,14 @@ def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuatio
     twice = product(once, once)
     thrice = product(twice, once)
     built_up = (once + twice + thrice) / shift
-    first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up, jumps / 3)
+    first = Fluctuations(
+        covariance=jnp.zeros_like(z),
+        slow=thrice,
+        moved_by=built_up,
+        moving=built_up,
+        jump_size=jumps / 3,
+        passing=jnp.zeros((_MAX_SHIFTS, len(z)), z.dtype),
+    )
     swept = with_band(_Sweep(shift, noise, first), resolvent)
     found = repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
     of_feedback = found.variance / jnp.maximum(rows_of(system.at, table.active), 1) - 2 / 3

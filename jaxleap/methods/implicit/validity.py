@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.methods.implicit.errors import PlannedLeap
-from jaxleap.methods.implicit.fluctuations import Fluctuations, rarity_of_reach, reach
+from jaxleap.methods.implicit.fluctuations import Fluctuations, overshoots, rarity_of_reach, reach
 from jaxleap.methods.implicit.linearisation import structure_of
 from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, times
 from jaxleap.methods.sharp_laws import hide_a_peak
@@ -59,7 +59,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     system, table = leap.system, structure_of(leap.system.network)
     planned = jnp.maximum(-leap.extent[0], leap.extent[1])
     x, planned, z = (rows_of(a, table.active) for a in (system.at, planned, system.z))
-    needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now._until_end / system.tau))
+    needed = rarity_of_reach(jnp.maximum(z, 1) * (leap.now.until_end / system.tau))
     # A barrier may come towards the counts as fast as the plan takes them towards it.
     free = 2 * planned
     furthest = free + _WALK_PER_REACH * reach(noise.variance, noise.jump_size, needed)
@@ -81,7 +81,7 @@ def of_barriers(leap: PlannedLeap, noise: Fluctuations) -> Risk:
 
     def rates_and_line(move: Vector) -> tuple[Rates, Rates]:
         move = table.by_species(jnp.maximum(move, -x))
-        there = leap.now._kinetics.ungated(system.at + move, leap.now._time(system.tau / 2))
+        there = leap.now.kinetics.ungated(system.at + move, leap.now.time_after(system.tau / 2))
         on_line = system.local.rates + table.rate_change(system.local.slopes, move)
         return jnp.where(jnp.isfinite(there), there, on_line), on_line
 
@@ -134,7 +134,7 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
     """No condition may flip within the step, where no check afterwards could see it."""
     now, system = leap.now, leap.system
     table, net = structure_of(system.network), stoichiometry(system.network).net
-    rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now._until_end / system.tau))
+    rarity = rarity_of_reach(jnp.maximum(system.z.max(), 1) * (now.until_end / system.tau))
 
     def of_margin(margin: Margin) -> Risk:
         gap, slope = margin.gap, jnp.where(system.whole, 0, margin.slope)
@@ -151,8 +151,10 @@ def of_thresholds(leap: PlannedLeap, noise: Fluctuations) -> Risk:
         damped = following - times(noise.slow.T, following)
         variance = jnp.maximum((damped * times(noise.covariance, damped)).sum(), 0)
         fast = reach(variance, (abs(damped) * noise.jump_size).max(), rarity)
-        distance = abs((slope * leap.change).sum()) + slow + fast
+        end = (following * rows_of(leap.change, table.active)).sum()
+        overshoot = jnp.maximum(*overshoots((leap.passing * following).sum(axis=1), end))
+        distance = abs((slope * leap.change).sum()) + overshoot + slow + fast
         return Risk(distance / gap, (fast > _AT_RISK * gap) & (following != 0))
 
     none = Risk(jnp.zeros_like(system.tau), jnp.zeros(len(table.active), bool))
-    return largest_over(now._margins, of_margin, none)
+    return largest_over(now.margins, of_margin, none)
