@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleap.methods.implicit.fluctuations import Fluctuations
+from jaxleap.methods.implicit.fluctuations import Fluctuations, overshoots
 from jaxleap.methods.implicit.linearisation import SCARCE, structure_of
 from jaxleap.methods.implicit.response import outgrows, times
 from jaxleap.methods.implicit.system import System
@@ -45,10 +45,18 @@ class PlannedLeap(NamedTuple):
     firings: Rates  # Those expected of the reactions that are leaped.
     # What is left of one firing by the end of the step, as a share of each level.
     effects: Float[Array, "active reactions"]
+    passing: Float[Array, "times active"]  # The change at some times within the step.
 
     @classmethod
     def of(
-        cls, now: Now, eps: Scalar | float, system: System, mean: Counts, end: Counts, fired: Rates
+        cls,
+        now: Now,
+        eps: Scalar | float,
+        system: System,
+        noise: Fluctuations,
+        mean: Counts,
+        end: Counts,
+        fired: Rates,
     ) -> "PlannedLeap":
         """From the change on average over the step, and at its end."""
         table = structure_of(system.network)
@@ -56,7 +64,8 @@ class PlannedLeap(NamedTuple):
         level = jnp.maximum(mean_x, 0) + _floor(system)
         effects = table.effects_of_firings(system.response.at_end)
         effects *= rows_of(1 / level, table.active)[:, None]
-        return cls(now, eps, system, end, level, fired, effects)
+        passing = jnp.vstack([rows_of(mean, table.active), noise.passing])
+        return cls(now, eps, system, end, level, fired, effects, passing)
 
     @property
     def early_change(self) -> Counts:
@@ -68,7 +77,10 @@ class PlannedLeap(NamedTuple):
         """The least and the greatest planned counts, less those at which the laws were read."""
         start = self.system.x - self.system.at
         early, end = start + self.early_change, start + self.change
-        return jnp.minimum(early, end), jnp.maximum(early, end)
+        table = structure_of(self.system.network)
+        beyond = overshoots(self.passing, rows_of(self.change, table.active))
+        below, above = map(table.by_species, beyond)
+        return jnp.minimum(early, end) - below, jnp.maximum(early, end) + above
 
     @property
     def pool_level(self) -> Counts:
