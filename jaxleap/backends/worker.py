@@ -160,7 +160,7 @@ class _Worker:
         (state, _), turns = lax.while_loop(
             lambda c: (count(c[0][1]) > quorum) & (c[1] < longest),
             lambda c: (when(c[0][1], take, c[0]), c[1] + 1),
-            ((lane.state, wants), np.int32(0)),
+            ((lane.state, wants), jnp.int32(0)),
         )
         return state, turns * action.cost
 

@@ -130,7 +130,7 @@ class Scheduler:
             between = self._of_kinds(Kind.ROUNDING) + between
 
         def step(_: Array, before: Batch) -> Batch:
-            batch, passes = self._take(i, before), False
+            batch, passes = self._take(i, before), jnp.zeros_like(before.busy)
             if action.passes_saves:
                 # Such a step is put off until the save is done. It then draws the same numbers.
                 has_moved = batch.state.steps != before.state.steps

@@ -6,6 +6,7 @@ that a leap may visit.
 """
 
 from functools import lru_cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,7 +118,7 @@ def _highest(kinetics: Kinetics, t: Scalar, lower: Counts, upper: Counts) -> Law
     read = [network.species_index[n] for n in symbols(*expressions) if n in network.species_index]
 
     def inside(counts: list[Scalar]) -> Laws:
-        x = dict(zip(read, counts, strict=True))
+        x: Any = dict(zip(read, counts, strict=True))
         return jnp.stack([network.value_of(e, x, kinetics.values, t, jnp) for e in expressions])
 
     return bounds(inside, [lower[i] for i in read], [upper[i] for i in read])[1]

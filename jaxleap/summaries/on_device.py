@@ -1,7 +1,7 @@
 """Reducing a chunk of trajectories where it ran, so that only totals cross to the host."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Reduced(NamedTuple):
 def reduced(selection: Selection, edges: dict[str, Edges], chunk: Finished) -> Reduced:
     rows = -(-chunk.longest // TILE) * TILE
 
-    def padded(table: Array) -> Array:
+    def padded(table: Array) -> Any:
         """All chunks get one shape, and so one program."""
         return padded_like(table, np.broadcast_to(0, (rows, *table.shape[1:])))
 
