@@ -60,7 +60,7 @@ class Plan(NamedTuple):
     left_out: LeftOut
     lanes: Lanes
     threads: int
-    has_gpu_kernel: bool
+    gpu_memory: float | None  # In bytes, or None unless the kernel may run on a GPU.
 
 
 def run_traced(plan: Plan, ensemble: Ensemble, platform: str) -> Recorded:
@@ -83,14 +83,14 @@ def _is_bound_to_this_trace(plan: Plan) -> bool:
 
 
 def _run(plan: Plan, platform: str, ensemble: Ensemble, is_exported: bool) -> Recorded:
-    backend, loop, left_out, lanes, threads, has_gpu_kernel = plan
+    backend, loop, left_out, lanes, threads, gpu_memory = plan
     width = lanes.xla_on_cpu if platform == "cpu" else lanes.xla
     by_xla = partial(xla.run_traced, loop, ensemble, width, left_out)
     if platform == "cpu" and not is_exported:
         by_kernel = partial(cpu.run_traced, loop, ensemble, lanes.kernel, left_out, threads)
         return by_either(backend, loop, by_kernel, by_xla)
-    if platform == "gpu" and has_gpu_kernel and not is_exported:
-        by_kernel = partial(gpu.run_traced, loop, ensemble, lanes.xla, left_out)
+    if platform == "gpu" and gpu_memory and not is_exported:
+        by_kernel = partial(gpu.run_traced, loop, ensemble, left_out, gpu_memory)
         return by_either(backend, loop, by_kernel, by_xla)
     if backend == "kernel":
         where = "be exported" if is_exported else "be compiled for this device"

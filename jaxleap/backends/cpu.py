@@ -89,12 +89,14 @@ def recorded_in(tables: Tables) -> Recorded:
 
 def are_large(tables: Tables) -> bool:
     """Whether 32 bits can't number the rows."""
-    return max(len(tables.saves), len(tables.save_times)) >= 2**31
+    return max(tables.saves.shape[0], tables.save_times.shape[0]) >= 2**31
 
 
 @made_once
 def kernels_for(loop: Loop, lanes: int, is_large: bool) -> Growing[Kernel]:
-    return kept_on_disk(Kernel, lambda out: _compile(loop, lanes, out, is_large), loop, lanes, is_large)
+    return kept_on_disk(
+        Kernel, lambda out: _compile(loop, lanes, out, is_large), loop, lanes, is_large
+    )
 
 
 def kept_on_disk(
@@ -125,7 +127,9 @@ def example_for(loop: Loop) -> Ensemble:
 def _compile(loop: Loop, lanes: int, left_out: LeftOut, is_large: bool) -> Kernel:
     with precision_for(loop.dtype, loop.problem.kinetics, is_large):
         return compile_kernel(
-            partial(work, loop, left_out, lanes), *arguments_of(loop, example_for(loop), np), lanes=lanes
+            partial(work, loop, left_out, lanes),
+            *arguments_of(loop, example_for(loop), np),
+            lanes=lanes,
         )
 
 

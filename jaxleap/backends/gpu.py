@@ -4,6 +4,7 @@ The host can't signal to a running kernel, and a card that drives a screen ends 
 seconds. So a plain call is a series of short launches, between which the lanes wait in tables.
 """
 
+import math
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -29,6 +30,7 @@ from jaxleap.trajectory.problem import Ensemble, precision_for
 from jaxleap.trajectory.state import Truth
 
 _MAX_WARPS = 2**12  # About as many as the largest cards run at once.
+_MEMORY_SHARE = 0.2  # For the threads of one run. Two may overlap, and their results need as much.
 _LAUNCH_SECONDS = 0.1
 _FIRST_BUDGET = 256.0
 
@@ -94,48 +96,53 @@ def kernels_for(loop: Loop, is_large: bool) -> Growing[GpuKernel]:
     return cpu.kept_on_disk(GpuKernel, compile, loop, is_large)
 
 
-def _warps(lanes: int, ensemble: Ensemble) -> int:
-    return min(-(-min(lanes, ensemble.capacity) // WARP), _MAX_WARPS)
+def _warps(kernel: GpuKernel, paths: int, memory: float) -> int:
+    """A thread for each path, as far as `memory` holds their arenas and their paused lanes."""
+    rows = sum(math.prod(a.shape) * np.dtype(a.dtype).itemsize for a in kernel.arguments)
+    fitting = int(_MEMORY_SHARE * memory / (kernel.scratch_bytes + WARP * rows))
+    return max(min(-(-paths // WARP), fitting, _MAX_WARPS), 1)
 
 
-def run_traced(loop: Loop, ensemble: Ensemble, lanes: int, left_out: LeftOut) -> Recorded:
+def run_traced(loop: Loop, ensemble: Ensemble, left_out: LeftOut, memory: float) -> Recorded:
     given, shared = _arguments(loop, ensemble, jnp)
     kernel, _ = kernels_for(loop, cpu.are_large(shared[0])).get(left_out)
-    tables, _ = kernel.call(given, shared, _warps(lanes, ensemble))
+    tables, _ = kernel.call(given, shared, _warps(kernel, ensemble.capacity, memory))
     return cpu.recorded_in(tables)
 
 
 class GpuRun:
-    """A `Run` with at most so many `lanes`, rounded up to whole warps."""
+    """A `Run` on a card with so many bytes of `memory`."""
 
-    def __init__(self, loop: Loop, ensemble: Ensemble, lanes: int, device: jax.Device) -> None:
-        self._loop, self._ensemble, self._device = loop, ensemble, device
-        self._warps = _warps(lanes, ensemble)
+    def __init__(self, loop: Loop, ensemble: Ensemble, device: jax.Device, memory: float) -> None:
+        self._loop, self._ensemble, self._device, self._memory = loop, ensemble, device, memory
         self._report: Report | None = None
         self._is_stopped = False
 
     def finish(self, left_out: LeftOut, compiling: Compiling) -> Recorded:
-        for tables in self.launches(left_out, compiling):  # noqa: B007
+        for tables in self.launches(left_out, compiling, self._ensemble.capacity):  # noqa: B007
             if self._is_stopped:
                 raise CancelledError
         with jax.enable_x64(True):
             return cpu.recorded_in(tables)
 
-    def launches(self, left_out: LeftOut, compiling: Compiling) -> Iterator[Tables]:
-        """The tables after each, which the next one takes over."""
-        loop, warps = self._loop, self._warps
+    def launches(self, left_out: LeftOut, compiling: Compiling, threads: int) -> Iterator[Tables]:
+        """The tables after each launch of at most so many `threads`. The next one consumes them."""
+        loop, warps, budget, is_finished = self._loop, 0, _FIRST_BUDGET, False
         with jax.enable_x64(True):
-            (inputs, _), shared = _first(loop, warps, jax.device_put(self._ensemble, self._device))
-        kernels = kernels_for(loop, cpu.are_large(shared[0]))
-        is_resumed, budget, is_finished = False, _FIRST_BUDGET, False
+            ensemble = jax.device_put(self._ensemble, self._device)
+            kernels = kernels_for(loop, cpu.are_large(_first.eval_shape(loop, 0, ensemble)[1][0]))
         while not is_finished:
             kernel, left_out = kernels.get(left_out, compiling)
-            began, launch = time.perf_counter(), (np.bool_(is_resumed), np.float32(budget))
+            fitting = _warps(kernel, threads, self._memory)
             with jax.enable_x64(True):
-                shared, news = _launch(kernel, warps, (inputs, Launch(*launch)), shared)
+                # If a larger program has room for fewer threads, all the paths start again.
+                if not (is_resumed := fitting == warps):
+                    (inputs, _), shared = _first(loop, warps := fitting, ensemble)
+                launch = Launch(np.bool_(is_resumed), np.float32(budget))  # type: ignore[arg-type]
+                began = time.perf_counter()
+                shared, news = _launch(kernel, warps, (inputs, launch), shared)
                 is_finished, missing, self._report = jax.device_get(news)
-            growth = min(_LAUNCH_SECONDS / (time.perf_counter() - began), 8)
-            is_resumed, budget = True, max(budget * growth, 1)
+            budget = max(budget * min(_LAUNCH_SECONDS / (time.perf_counter() - began), 8), 1)
             if missing:
                 left_out, budget = loop.including(int(missing) - 1, left_out), _FIRST_BUDGET
             yield shared[0]
@@ -147,7 +154,7 @@ class GpuRun:
         self._is_stopped = True
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), keep_unused=True)
 def _first(loop: Loop, warps: int, ensemble: Ensemble) -> tuple:
     return _arguments(loop, ensemble, jnp, warps * WARP)
 

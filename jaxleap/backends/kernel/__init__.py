@@ -1,7 +1,19 @@
-"""Compiles a JAX program that is written for one lane to machine code for a vector of lanes."""
+"""Compiles a JAX program that is written for one lane to machine code for a CPU, or to PTX."""
 
+from jaxleap.backends.kernel.cuda import GpuKernel, compile_for_gpu
 from jaxleap.backends.kernel.graph import UnsupportedOperation
-from jaxleap.backends.kernel.kernel import Kernel, compile_kernel
+from jaxleap.backends.kernel.kernel import Compiled, Kernel, compile_kernel
 from jaxleap.backends.kernel.machine import natural_lanes, target_name
+from jaxleap.backends.kernel.threads import WARP
 
-__all__ = ["Kernel", "UnsupportedOperation", "compile_kernel", "natural_lanes", "target_name"]
+__all__ = [
+    "WARP",
+    "Compiled",
+    "GpuKernel",
+    "Kernel",
+    "UnsupportedOperation",
+    "compile_for_gpu",
+    "compile_kernel",
+    "natural_lanes",
+    "target_name",
+]

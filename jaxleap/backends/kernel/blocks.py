@@ -26,12 +26,14 @@ _WITH_RESULT: dict[str, Callable[..., None]] = {
 }
 
 
-def write_program(program: Block, plans: dict[Block, Plan], width: int) -> Memory:
+def vector_memory(plans: dict[Block, Plan], width: int) -> Memory:
     # Writing loops out speeds up a short program, and would double a long one's compilation.
     length = 1 + sum(len(block.nodes) for block in plans)
-    memory = Memory(Code(width, max_unrolled=int(np.clip((13_000 / length) ** 2, 16, 256))))
+    return Memory(Code(width, max_unrolled=int(np.clip((13_000 / length) ** 2, 16, 256))))
+
+
+def write_program(program: Block, plans: dict[Block, Plan], memory: Memory) -> None:
     _BlockWriter(memory, plans, program, {}, []).write()
-    return memory
 
 
 class _BlockWriter:

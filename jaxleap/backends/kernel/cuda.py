@@ -3,7 +3,6 @@
 import ctypes
 from collections.abc import Callable
 from ctypes import byref, c_void_p
-from functools import cache
 from string import Template
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import PyTree
 from jaxleap.backends.kernel import entry, machine, ptx
 from jaxleap.backends.kernel.blocks import write_program
 from jaxleap.backends.kernel.graph import Block, UnsupportedOperation
-from jaxleap.backends.kernel.kernel import Compiled, planned, register
+from jaxleap.backends.kernel.kernel import Compiled, handler_name, planned
 from jaxleap.backends.kernel.schedule import needed_nodes, varying
 from jaxleap.backends.kernel.threads import WARP, ThreadMemory
 
@@ -27,8 +26,26 @@ class GpuKernel(Compiled):
     def call(self, inputs: PyTree, tables: PyTree, warps: int) -> PyTree:
         """The tables after so many warps have run, as an operation of JAX."""
         scratch = jax.ShapeDtypeStruct((warps, self.scratch_bytes), np.uint8)
-        name = _registered(self.machine_code, len(self.arguments))
+        name = handler_name(self.machine_code, "CUDA", self._launcher)
         return self._called(name, [scratch], inputs, tables)
+
+    def _launcher(self) -> bytes:
+        """A library, unlike a module, serves every GPU of the process. It came with CUDA 12."""
+        driver, library, kernel = ctypes.CDLL(_DRIVER), c_void_p(), c_void_p()
+
+        def call(function: str, *operands: object) -> None:
+            if status := driver[function](*operands):
+                raise RuntimeError(f"{function} gave CUDA error {status}")
+
+        call("cuInit", 0)
+        call("cuLibraryLoadData", byref(library), self.machine_code, None, None, 0, None, None, 0)
+        call("cuLibraryGetKernel", byref(kernel), library, b"thread")
+        text = Template(entry.source("ffi.ll", "launcher.ll")).safe_substitute(
+            arguments=len(self.arguments),
+            kernel=kernel.value,
+            cuLaunchKernel=ctypes.cast(driver.cuLaunchKernel, c_void_p).value,
+        )
+        return machine.assemble(text, machine.host())
 
 
 def compile_for_gpu(
@@ -54,23 +71,3 @@ def _refuse_partial_votes(program: Block) -> None:
             if owner in differing:
                 raise UnsupportedOperation("a vote that only some lanes reach")
             owner = owner.block.owner
-
-
-@cache
-def _registered(code: bytes, arguments: int) -> str:
-    """A library, unlike a module, serves every GPU of the process. It needs CUDA 12's driver."""
-    driver, library, kernel = ctypes.CDLL(_DRIVER), c_void_p(), c_void_p()
-
-    def call(function: str, *operands: object) -> None:
-        if status := driver[function](*operands):
-            raise RuntimeError(f"{function} gave CUDA error {status}")
-
-    call("cuInit", 0)
-    call("cuLibraryLoadData", byref(library), code, None, None, 0, None, None, 0)
-    call("cuLibraryGetKernel", byref(kernel), library, b"thread")
-    launcher = Template(entry.source("ffi.ll", "launcher.ll")).safe_substitute(
-        arguments=arguments,
-        kernel=kernel.value,
-        cuLaunchKernel=ctypes.cast(driver.cuLaunchKernel, c_void_p).value,
-    )
-    return register(machine.assemble(launcher, machine.host()), code, "CUDA")

@@ -39,6 +39,11 @@ define void @run(ptr %scratch, ptr %buffers) nounwind {{
 """
 
 
+def source(*names: str) -> str:
+    """The parts that are written by hand in LLVM's language."""
+    return "\n" + "".join(files(__package__).joinpath(name).read_text("utf-8") for name in names)
+
+
 def module(memory: Memory, processor: Processor) -> str:
     """The whole text, once the program has been written."""
     architecture = processor.triple.split("-")[0].replace("arm64", "aarch64")
@@ -46,10 +51,9 @@ def module(memory: Memory, processor: Processor) -> str:
         raise UnsupportedOperation(f"the platform {processor.triple}")
     set_mode, restore_mode = _FLOAT_MODES[architecture]
     constants = memory.constants or bytes(1)
-    handler = files(__package__).joinpath("handler.ll").read_text("utf-8")
     return (
         memory.code.text()
-        + handler
+        + source("ffi.ll", "handler.ll")
         + _RUN.format(
             length=len(constants),
             constants="\\" + constants.hex("\\"),

@@ -2,31 +2,17 @@
 ;
 ; The operands are the kernel's arguments. The first result holds a %Job, and the second is scratch
 ; memory with a row for each thread. The other results are the tables, in their operands' memory.
-; The types are those of xla/ffi/api/c_api.h in jaxlib, version 0.3, which later versions accept.
+; This follows `ffi.ll`.
 
-%List = type { i64, ptr, i64, ptr, ptr }
-%Frame = type { i64, ptr, ptr, ptr, i32, %List, %List, %List, ptr, ptr }
-%Buffer = type { i64, ptr, i32, ptr, i64, ptr }
 %Api = type { [8 x ptr], ptr, [8 x ptr], ptr, ptr, ptr, ptr }
 %Call = type { i64, ptr, ptr, ptr, ptr }
 ; Threads started and unfinished, the API, a future, scratch memory and its row's length, buffers.
 %Job = type { i64, i64, ptr, ptr, ptr, i64, [0 x { ptr, i64 }] }
 
-define ptr @handler(ptr %frame_at) nounwind {
+define internal ptr @execute(ptr %frame_at) nounwind {
+start:
   %call = alloca %Call
   %frame = load %Frame, ptr %frame_at
-  %extension = extractvalue %Frame %frame, 1
-  %asks_version = icmp ne ptr %extension, null
-  br i1 %asks_version, label %version, label %start
-
-version:
-  %metadata_at = getelementptr i8, ptr %extension, i64 24
-  %metadata = load ptr, ptr %metadata_at
-  %version_at = getelementptr i8, ptr %metadata, i64 24
-  store { i32, i32 } { i32 0, i32 3 }, ptr %version_at
-  ret ptr null
-
-start:
   %api_at = extractvalue %Frame %frame, 2
   %api = load %Api, ptr %api_at
   %operands = extractvalue %Frame %frame, 5, 4
@@ -96,28 +82,6 @@ shared:
 join:
   call void @work(ptr %job)
   ret ptr null
-}
-
-; The address of a buffer in a list, and its length along an axis, or 0 for a scalar.
-define internal { ptr, i64 } @buffer(ptr %list, i64 %i, i64 %axis) nounwind {
-  %entry = getelementptr ptr, ptr %list, i64 %i
-  %buffer_at = load ptr, ptr %entry
-  %buffer = load %Buffer, ptr %buffer_at
-  %data = extractvalue %Buffer %buffer, 3
-  %rank = extractvalue %Buffer %buffer, 4
-  %scalar = insertvalue { ptr, i64 } zeroinitializer, ptr %data, 0
-  %has_axis = icmp ult i64 %axis, %rank
-  br i1 %has_axis, label %array, label %no_axis
-
-array:
-  %shape = extractvalue %Buffer %buffer, 5
-  %length_at = getelementptr i64, ptr %shape, i64 %axis
-  %length = load i64, ptr %length_at
-  %both = insertvalue { ptr, i64 } %scalar, i64 %length, 1
-  ret { ptr, i64 } %both
-
-no_axis:
-  ret { ptr, i64 } %scalar
 }
 
 define internal void @work(ptr %job_at) nounwind {

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxleap.backends.kernel import graph
 from jaxleap.backends.kernel.arrays import COMPARISONS, Array
-from jaxleap.backends.kernel.graph import BOOL, F64, I64, Node
+from jaxleap.backends.kernel.graph import BOOL, F64, I32, I64, Node
 
 _PARAMETERS = "ptr noalias %arena, ptr noalias %constants, ptr noalias %buffers"
 
@@ -79,6 +79,10 @@ class Code:
         self.stored: dict[int, Value] = {}  # What this basic block has seen at each address.
         self._written: dict[str, str] = {}
         self._label, self._names = "", 0
+
+    def is_unrolled(self, elements: int, work: int) -> bool:
+        """Whether to write out a loop over so many elements, with `work` operations for each."""
+        return elements * work <= self.max_unrolled
 
     def name(self) -> str:
         self._names += 1
@@ -175,6 +179,8 @@ class Code:
 
     def convert(self, x: Value, dtype: np.dtype) -> Value:
         old, grows = x.dtype.kind, dtype.itemsize > x.dtype.itemsize
+        if dtype == x.dtype:
+            return x
         if old == "b":
             return self.apply("select", x, literal(1, dtype), literal(0, dtype))
         if old == "f":
@@ -202,6 +208,10 @@ class Code:
 
     def any(self, flags: Value) -> Value:
         return self.apply("ne", self.bits(flags), literal(0)) if flags.varies else flags
+
+    def count(self, flags: Value) -> Value:
+        """In how many lanes a flag is true."""
+        return self.convert(self.apply("ctpop", self.bits(flags)) if self.width > 1 else flags, I32)
 
     def _enter(self, label: str, jump: str) -> None:
         """Registers are reused within one basic block only, which keeps LLVM's work short."""
@@ -235,10 +245,13 @@ class Code:
         self.lines[start:] = [f"call fastcc void {name}(ptr %arena, ptr %constants, ptr %buffers)"]
         self._enter(after, f"label {after}")
 
+    def body(self, lines: Sequence[str | Store]) -> str:
+        kept = [x for x in lines if isinstance(x, str) or x.storage.is_read]
+        return "\n".join(x if isinstance(x, str) else x.text for x in kept)
+
     def text(self) -> str:
         def define(name: str, lines: list[str | Store]) -> str:
-            kept = [x for x in lines if isinstance(x, str) or x.storage.is_read]
-            body = "\n".join(x if isinstance(x, str) else x.text for x in kept)
+            body = self.body(lines)
             return f"define internal fastcc void {name}({_PARAMETERS}) #0 {{\n{body}\nret void\n}}"
 
         parts = [define(name, lines) for name, lines in [*self.functions, ("@program", self.lines)]]

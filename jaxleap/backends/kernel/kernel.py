@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxleap.backends.kernel import entry, machine
-from jaxleap.backends.kernel.blocks import write_program
+from jaxleap.backends.kernel.blocks import vector_memory, write_program
+from jaxleap.backends.kernel.graph import Block
 from jaxleap.backends.kernel.lowering import checked, lower
 from jaxleap.backends.kernel.memory import ALIGNMENT
-from jaxleap.backends.kernel.schedule import EFFECTS, schedule
+from jaxleap.backends.kernel.schedule import EFFECTS, Plan, schedule
 from jaxleap.backends.lanes import Table
 
 _JOB_WORDS = 6  # A %Job of handler.ll, without its buffers.
@@ -36,7 +37,7 @@ class Argument(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class Compiled:
     """Machine code for one batch of `lanes`. Each batch that runs needs `scratch_bytes`."""
 
     lanes: int
@@ -44,42 +45,12 @@ class Kernel:
     arguments: Sequence[Argument]
     machine_code: bytes
 
-    def run(self, inputs: PyTree, tables: PyTree) -> None:
-        """Runs one batch of lanes on this thread, and changes the NumPy `tables` in place."""
-        given, buffers = jax.tree.leaves((inputs, tables)), []
-        arrays = self._checked([np.require(x, requirements=["C", "A"]) for x in given])
-        for argument, array, original in zip(self.arguments, arrays, given, strict=True):
-            if argument.is_written and not (array is original and array.flags.writeable):
-                raise ValueError("A table that a kernel writes must be a contiguous NumPy array.")
-            buffers += [array.ctypes.data, len(array) if argument.is_table else 0]
-        scratch = np.empty(self.scratch_bytes, np.uint8)
-        self._run(scratch.ctypes.data, (ctypes.c_uint64 * len(buffers))(*buffers))
-
-    def call(self, inputs: PyTree, tables: PyTree, threads: int = 1) -> PyTree:
-        """The tables after `threads` batches have run at once, as an operation of JAX."""
-        leaves = self._checked([jnp.asarray(x) for x in jax.tree.leaves((inputs, tables))])
-        written = [i for i, argument in enumerate(self.arguments) if argument.is_written]
-        if not written:
-            return tables
-        job = jax.ShapeDtypeStruct((8 * (_JOB_WORDS + 2 * len(leaves)),), np.uint8)
-        scratch = jax.ShapeDtypeStruct((max(threads, 1), self.scratch_bytes), np.uint8)
-        changed = [jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in written]
-        _, _, *results = jax.ffi.ffi_call(
-            _handler_name(self.machine_code),
-            [job, scratch, *changed],
-            input_output_aliases={i: k for k, i in enumerate(written, 2)},
-            vmap_method="sequential",
-        )(*leaves)
-        for i, result in zip(written, results, strict=True):
-            leaves[i] = result
-        return jax.tree.unflatten(jax.tree.structure((inputs, tables)), leaves)[1]
-
     def to_bytes(self) -> bytes:
         head = json.dumps([self.lanes, self.scratch_bytes, self.arguments])
         return head.encode() + b"\n" + self.machine_code
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> "Kernel":
+    def from_bytes(cls, data: bytes) -> Self:
         head, machine_code = data.split(b"\n", 1)
         lanes, scratch_bytes, arguments = json.loads(head)
         return cls(lanes, scratch_bytes, [Argument(*a) for a in arguments], machine_code)
@@ -95,21 +66,60 @@ class Kernel:
                 raise TypeError(f"Array {i} must be {wanted}, not {x.dtype}{list(x.shape)}.")
         return leaves
 
+    def _called(
+        self, handler: str, scratch: list[jax.ShapeDtypeStruct], inputs: PyTree, tables: PyTree
+    ) -> PyTree:
+        leaves = self._checked([jnp.asarray(x) for x in jax.tree.leaves((inputs, tables))])
+        written = [i for i, argument in enumerate(self.arguments) if argument.is_written]
+        if not written:
+            return tables
+        results = jax.ffi.ffi_call(
+            handler,
+            [*scratch, *(jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in written)],
+            input_output_aliases={i: k for k, i in enumerate(written, len(scratch))},
+            vmap_method="sequential",
+        )(*leaves)
+        for i, result in zip(written, results[len(scratch) :], strict=True):
+            leaves[i] = result
+        return jax.tree.unflatten(jax.tree.structure((inputs, tables)), leaves)[1]
+
+
+class Kernel(Compiled):
+    """For this processor."""
+
+    def run(self, inputs: PyTree, tables: PyTree) -> None:
+        """Runs one batch of lanes on this thread, and changes the NumPy `tables` in place."""
+        given, buffers = jax.tree.leaves((inputs, tables)), []
+        arrays = self._checked([np.require(x, requirements=["C", "A"]) for x in given])
+        for argument, array, original in zip(self.arguments, arrays, given, strict=True):
+            if argument.is_written and not (array is original and array.flags.writeable):
+                raise ValueError("A table that a kernel writes must be a contiguous NumPy array.")
+            buffers += [array.ctypes.data, len(array) if argument.is_table else 0]
+        scratch = np.empty(self.scratch_bytes, np.uint8)
+        self._run(scratch.ctypes.data, (ctypes.c_uint64 * len(buffers))(*buffers))
+
+    def call(self, inputs: PyTree, tables: PyTree, threads: int = 1) -> PyTree:
+        """The tables after `threads` batches have run at once, as an operation of JAX."""
+        job = jax.ShapeDtypeStruct((8 * (_JOB_WORDS + 2 * len(self.arguments)),), np.uint8)
+        scratch = jax.ShapeDtypeStruct((max(threads, 1), self.scratch_bytes), np.uint8)
+        name = handler_name(self.machine_code, "cpu", lambda: self.machine_code)
+        return self._called(name, [job, scratch], inputs, tables)
+
     @cached_property
     def _run(self) -> Callable[..., None]:
-        library = machine.load(self.machine_code)
+        library = machine.load(self.machine_code, "run")
         run: Any = _Run(library["run"])
         run.library = library
         return run
 
 
-def _handler_name(machine_code: bytes) -> str:
-    """The name follows from the code, since XLA may keep a caller in its own cache on disk."""
-    name = f"jaxleap_{hashlib.sha256(machine_code).hexdigest()[:32]}"
+def handler_name(program: bytes, platform: str, machine_code: Callable[[], bytes]) -> str:
+    """The name follows from `program`, since XLA may keep a caller in its own cache on disk."""
+    name = f"jaxleap_{hashlib.sha256(program).hexdigest()[:32]}"
     with _registering:
         if name not in _registered:
-            library = _registered[name] = machine.load(machine_code)
-            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_Run(library["handler"])), "cpu")
+            library = _registered[name] = machine.load(machine_code(), "handler")
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_Run(library["handler"])), platform)
     return name
 
 
@@ -128,6 +138,15 @@ def compile_kernel(
     lanes, processor = lanes or machine.natural_lanes(), processor or machine.host()
     if lanes not in (1, 2, 4, 8, 16, 32, 64):
         raise ValueError(f"lanes must be a power of two up to 64, not {lanes}.")
+    block, plans, arguments = planned(program, inputs, tables, is_vector=lanes > 1)
+    write_program(block, plans, memory := vector_memory(plans, lanes))
+    machine_code = machine.assemble(entry.module(memory, processor), processor)
+    return Kernel(lanes, memory.size + ALIGNMENT, arguments, machine_code)
+
+
+def planned(
+    program: Callable[[PyTree, PyTree], None], inputs: PyTree, tables: PyTree, is_vector: bool
+) -> tuple[Block, dict[Block, Plan], list[Argument]]:
     fixed, (rows, structure) = jax.tree.leaves(inputs), jax.tree.flatten(tables)
     handles = [Table(i, x.shape[1:], checked(x.dtype)) for i, x in enumerate(rows, len(fixed))]
     likes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, checked(x.dtype)), inputs)
@@ -135,12 +154,9 @@ def compile_kernel(
         traced = jax.make_jaxpr(lambda x: program(x, jax.tree.unflatten(structure, handles)))(likes)
 
     block = lower(traced)
-    plans = schedule(block, is_vector=lanes > 1)
-    memory = write_program(block, plans, lanes)
-    machine_code = machine.assemble(entry.module(memory, processor), processor)
-
+    plans = schedule(block, is_vector)
     written = {node.detail for block in plans for node in block.nodes if node.op in EFFECTS}
     avals: list[Any] = traced.in_avals  # Their types are those that the code reads.
     arguments = [Argument(x.shape, x.dtype.name, False, False) for x in avals]
     arguments += [Argument(t.row_shape, t.dtype.name, True, t in written) for t in handles]
-    return Kernel(lanes, memory.size + ALIGNMENT, arguments, machine_code)
+    return block, plans, arguments

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 
-from jaxleap.backends.kernel.graph import I32, Node
+from jaxleap.backends.kernel.graph import Node
 from jaxleap.backends.kernel.instructions import Code, Value, literal
 from jaxleap.backends.kernel.memory import Memory, Place, Position
 from jaxleap.backends.kernel.schedule import Group
@@ -12,12 +12,12 @@ from jaxleap.backends.kernel.schedule import Group
 def _each(
     code: Code,
     times: int,
-    work: int,
+    is_unrolled: bool,
     turn: Callable[..., Sequence[Value] | None],
     first: Sequence[Value] = (),
 ) -> Sequence[Value]:
-    """`turn(i, *values)`, which takes `work` operations, for each `i` below `times`."""
-    if times == 1 or times * work <= code.max_unrolled:
+    """`turn(i, *values)` for each `i` below `times`."""
+    if times == 1 or is_unrolled:
         for i in range(times):
             first = turn(i, *first) or ()
         return first
@@ -33,7 +33,7 @@ def _each(
 
 def each_element(code: Code, size: int, work: int, turn: Callable[[Position], None]) -> None:
     """`turn` takes `work` operations."""
-    _each(code, size, work, lambda i: turn(Position(0, i, size)))
+    _each(code, size, code.is_unrolled(size, work), lambda i: turn(Position(0, i, size)))
 
 
 def run_group(
@@ -85,11 +85,12 @@ def run_group(
 
         first = [literal(node.detail[1], node.dtype) for node in totalled]
         first = [code.spread(x) if n.varies else x for n, x in zip(totalled, first, strict=True)]
-        for node, total in zip(totalled, _each(code, length, work, column, first), strict=True):
+        last = _each(code, length, code.is_unrolled(length, work), column, first)
+        for node, total in zip(totalled, last, strict=True):
             if node.op == "reduce":
                 memory.store(kept[node], Position(i), total)
 
-    _each(code, group.size // length, length * work, row)
+    _each(code, group.size // length, code.is_unrolled(group.size, work), row)
 
 
 def copy(memory: Memory, pairs: Sequence[tuple[Place, Place]]) -> None:
@@ -120,8 +121,7 @@ def put(memory: Memory, node: Node, target: Place, indices: Place, values: Place
 
 def lane_count(memory: Memory, node: Node, result: Place, flags: Place) -> None:
     def element(position: Position) -> None:
-        code, found = memory.code, memory.active(memory.load(flags, position))
-        count = code.apply("ctpop", code.bits(found)) if code.width > 1 else found
-        memory.store(result, position, code.convert(count, I32))
+        found = memory.active(memory.load(flags, position))
+        memory.store(result, position, memory.code.count(found))
 
     each_element(memory.code, flags.size, 3, element)

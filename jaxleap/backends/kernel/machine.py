@@ -31,12 +31,12 @@ def natural_lanes() -> int:
     return 16 if "+avx512f" in host().features else 8
 
 
-def _target_machine(processor: Processor) -> llvm.TargetMachine:
+def target_machine(processor: Processor, opt: int = 1) -> llvm.TargetMachine:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     target = llvm.Target.from_triple(processor.triple)
     return target.create_target_machine(
-        processor.name, processor.features, opt=1, reloc="pic", codemodel="small"
+        processor.name, processor.features, opt=opt, reloc="pic", codemodel="small"
     )
 
 
@@ -44,16 +44,15 @@ def assemble(text: str, processor: Processor) -> bytes:
     """An object file. No pass runs but code generation, since the text is already lean."""
     module = llvm.parse_assembly(text, llvm.create_context())
     module.triple = processor.triple
-    return _target_machine(processor).emit_object(module)
+    return target_machine(processor).emit_object(module)
 
 
 @cache
 def _linker() -> llvm.LLJIT:
-    return llvm.create_lljit_compiler(_target_machine(host()), use_jit_link=True)
+    return llvm.create_lljit_compiler(target_machine(host()), use_jit_link=True)
 
 
-def load(machine_code: bytes) -> llvm.ResourceTracker:
-    """The addresses of `run` and `handler`, by name. They last as long as the result does."""
+def load(machine_code: bytes, function: str) -> llvm.ResourceTracker:
+    """It gives the address of `function` by name, which lasts as long as the result does."""
     library = llvm.JITLibraryBuilder().add_object_img(machine_code).add_current_process()
-    library.export_symbol("run").export_symbol("handler")
-    return library.link(_linker(), f"kernel{next(_library_numbers)}")
+    return library.export_symbol(function).link(_linker(), f"kernel{next(_library_numbers)}")

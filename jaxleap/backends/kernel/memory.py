@@ -23,6 +23,7 @@ class Storage:
     """A stretch of the arena. Only the lanes of `mask` can have a value in it."""
 
     start: int
+    end: int
     kind: tuple[int, np.dtype, bool]  # Its size, its type, and whether it varies.
     mask: "Place | None"
     is_read: bool = False
@@ -109,7 +110,7 @@ class Memory:
     def allocate(self, size: int, dtype: np.dtype, varies: bool) -> Place:
         """A stretch is only reused for its own type: an idle lane that read integers as floats
         would find subnormal numbers, which are slow."""
-        stride = stored_as(dtype, varies).itemsize * (self.code.width if varies else 1)
+        stride = stored_as(dtype, varies).itemsize * self._copies(varies)
         kind = size, dtype, varies
         if free := self._free[kind]:
             start = free.pop()
@@ -117,8 +118,12 @@ class Memory:
             start = self.size + -self.size % min(stride, ALIGNMENT)
             self.size = start + size * stride
         _check_size(self.size)
-        storage = Storage(start, kind, self.mask)
+        storage = Storage(start, start + size * stride, kind, self.mask)
         return Place(size, dtype, varies, (storage,), start, stride, is_whole=True)
+
+    def _copies(self, varies: bool) -> int:
+        """Of an element, side by side."""
+        return self.code.width if varies else 1
 
     def free(self, storage: Storage) -> None:
         self._free[storage.kind].append(storage.start)
@@ -144,7 +149,7 @@ class Memory:
         offset, address = self._locate(place, position)
         if offset is None and (known := self.code.stored.get(address)):
             return known
-        value = self.read(self._pointer("%arena", offset, address), place)
+        value = self.read(self._in_arena(place, offset, address), place)
         if offset is None:
             self.code.stored[address] = value
         return value
@@ -154,17 +159,32 @@ class Memory:
         if self.mask and is_masked:
             value = code.apply("select", self.load(self.mask), value, self.load(place, position))
         offset, address = self._locate(place, position)
-        pointer, raw = self._pointer("%arena", offset, address), self._encoded(value, place.varies)
+        pointer, raw = self._in_arena(place, offset, address), self._encoded(value, place.varies)
         code.lines.append(Store(place.storages[0], self._storing(pointer, raw, is_masked)))
         if offset is None:
             code.stored[address] = code.spread(value) if place.varies else value
+
+    def fill(self, place: Place, source: str) -> None:
+        """With the caller's array at the pointer `source`."""
+        operands = (
+            f"ptr {self.pointer(place, FIRST)}, ptr {source}, i64 {place.size * place.stride}"
+        )
+        self.code.lines.append(f"call void @llvm.memcpy({operands}, i1 false)")
+        self.code.stored = {}
 
     def is_masked(self, place: Place) -> bool:
         """Whether lanes that are not active may have a value there."""
         return place.varies and place.storages[0].mask is not self.mask
 
     def pointer(self, place: Place, position: Position) -> str:
-        return self._pointer("%arena", *self._locate(place, position))
+        return self._in_arena(place, *self._locate(place, position))
+
+    def _in_arena(self, place: Place, offset: Value | None, address: int) -> str:
+        return self._pointer(self._base(place), offset, address)
+
+    def _base(self, place: Place) -> str:
+        """What the addresses of an array count from."""
+        return "%arena"
 
     def _load_constant(self, values: np.ndarray, position: Position) -> Value:
         row, column, length = position
@@ -226,7 +246,7 @@ class Memory:
 
     def seek(self, array: Place, index: Value, window: Window | None) -> Cursor:
         """The element, or the window, that starts at `index` once that is moved into range."""
-        code, base = self.code, "%arena"
+        code, base = self.code, self._base(array)
         if array.values is not None:
             base, array = "%constants", self._table(np.resize(array.values, array.size))
         window = np.zeros(1, int) if window is None else window

@@ -33,15 +33,17 @@ class Plan:
 
 
 def schedule(program: Block, is_vector: bool) -> dict[Block, Plan]:
-    needed = _needed(program)
+    needed = needed_nodes(program)
     if is_vector:
-        _mark_varying(needed)
+        # Lanes start alike, and first differ in the numbers that they take from a counter.
+        for node in varying(needed, sources=("table_add",)):
+            node.varies = True
     plans: dict[Block, Plan] = {}
     _plan(program, [], needed, plans)
     return plans
 
 
-def _needed(program: Block) -> set[Node]:
+def needed_nodes(program: Block) -> set[Node]:
     blocks, stack = [program], []
     for block in blocks:
         for node in block.nodes:
@@ -60,20 +62,21 @@ def _needed(program: Block) -> set[Node]:
     return needed
 
 
-def _mark_varying(needed: set[Node]) -> None:
-    """Lanes start alike, and first differ in the numbers that they take from a counter."""
+def varying(needed: set[Node], sources: tuple[str, ...]) -> set[Node]:
+    """What differs between lanes, if the results of the operations `sources` do."""
     readers = defaultdict(list)
     for node in needed:
         for arg in node.args if node.op != "lane_count" else ():
             readers[arg].append(node)
         if node.op == "output" and node.args[0].op == "loop":
             readers[node].append(node.args[1])  # Lanes leave a loop with different values.
-    stack = [node for node in needed if node.op == "table_add"]
+    stack, found = [node for node in needed if node.op in sources], set()
     while stack:
         node = stack.pop()
-        if not node.varies:
-            node.varies = True
+        if node not in found:
+            found.add(node)
             stack += readers[node]
+    return found
 
 
 def _plan(block: Block, results: list[Node], needed: set[Node], plans: dict[Block, Plan]) -> None:

@@ -11,7 +11,7 @@ from jaxleap.backends.kernel.instructions import Code, Value, literal
 from jaxleap.backends.kernel.loops import each_element
 from jaxleap.backends.kernel.memory import FIRST, Memory, Place, Position, stored_as
 
-_ROLLED = 2**30  # As a loop's work, this keeps it rolled. Tables are not used at every step.
+_ROLLED = 2**30  # As a loop's work, this keeps it rolled on a CPU. Tables are seldom used.
 
 
 def _buffer(code: Code, number: int) -> tuple[str, Value]:
@@ -65,10 +65,7 @@ def _is_in_table(memory: Memory, node: Node, index: Place) -> Value:
 
 
 def copy_input(memory: Memory, node: Node, result: Place) -> None:
-    code, size = memory.code, result.size * result.stride
-    target, source = memory.pointer(result, FIRST), _buffer(code, node.detail)[0]
-    code.lines.append(f"call void @llvm.memcpy(ptr {target}, ptr {source}, i64 {size}, i1 false)")
-    code.stored = {}
+    memory.fill(result, _buffer(memory.code, node.detail)[0])
 
 
 def length(memory: Memory, node: Node, result: Place) -> None:
@@ -118,7 +115,7 @@ def add(memory: Memory, node: Node, result: Place, index: Place, amounts: Place)
     def add_one(lane: Value) -> None:
         pointer = _in_table(code, node, _of_lane(memory, index, FIRST, lane), FIRST)
         amount = code.typed(_of_lane(memory, amounts, FIRST, lane))
-        before = Value(code.effect(f"atomicrmw add ptr {pointer}, {amount} seq_cst"), node.dtype)
+        before = Value(code.effect(f"atomicrmw add ptr {pointer}, {amount} monotonic"), node.dtype)
         memory.write_lane(_in_lane(memory, result, FIRST, lane), before, result.varies)
 
     memory.store(result, FIRST, literal(0, node.dtype))

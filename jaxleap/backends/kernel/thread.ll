@@ -1,5 +1,8 @@
 ; A thread of an NVIDIA GPU, which runs in a block of one warp. `ptx.py` fills in each $name.
 
+; The loops that are left are those that should stay. Unrolling them would triple the driver's time.
+module asm ".pragma \22nounroll\22;"
+
 @constants = private addrspace(1) constant [$length x i8] c"$constants", align 8
 
 ; %scratch has an arena for each warp. %buffers has the address and the rows of each argument.

@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxleap.backends.kernel.graph import F64, I32, U32, Window
 from jaxleap.backends.kernel.instructions import Code, Value, literal
+from jaxleap.backends.kernel.loops import each_element
 from jaxleap.backends.kernel.memory import Cursor, Memory, Place, Position, Storage, stored_as
 
 WARP = 32
+_OPT = 0
 _MAX_UNROLLED = 32  # Elements of an array.
 _MAX_OPTIONS = 16  # Of a computed index that chooses among registers.
 
@@ -72,6 +74,15 @@ class ThreadMemory(Memory):
         used = max([storage.end for storage in self._indexed], default=1)
         return used + -used % 128
 
+    def fill(self, place: Place, source: str) -> None:
+        given = Place(place.size, place.dtype, stride=place.dtype.itemsize)
+
+        def element(position: Position) -> None:
+            pointer = self._pointer(source, *self._locate(given, position))
+            self.store(place, position, self.read(pointer, given))
+
+        each_element(self.code, place.size, 2, element)
+
     def _copies(self, varies: bool) -> int:
         return WARP
 
@@ -110,7 +121,10 @@ class ThreadMemory(Memory):
         code = self.code
         new = code.apply(combine, self.take(cursor, position), value) if combine else value
         for i, place in enumerate(_options(cursor)):
-            is_here, old = code.apply("eq", cursor.index, literal(i, U32)), self.load(place, position)
+            is_here, old = (
+                code.apply("eq", cursor.index, literal(i, U32)),
+                self.load(place, position),
+            )
             self.store(place, position, code.apply("select", is_here, new, old))
 
 

@@ -176,7 +176,7 @@ class _Chunk:
 
         if has_gpu_kernel(device, request.backend):
             by_xla = partial(finish, XlaRun, lanes.xla, capacity, device)
-            by_kernel = partial(finish, GpuRun, lanes.xla, device)
+            by_kernel = partial(finish, GpuRun, device, sizing.device_memory(device))
             recorded = by_either(request.backend, loop, by_kernel, by_xla)
         elif device.platform == "cpu":
             by_xla = partial(finish, XlaRun, lanes.xla_on_cpu, capacity, device)

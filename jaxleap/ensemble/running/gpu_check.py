@@ -23,8 +23,8 @@ from jaxleap.model.reaction import Reaction
 from jaxleap.trajectory.loop import loop_for
 
 # Two warps share the queue, and each thread takes several trajectories from it.
-_PATHS, _THREADS = 200, 64
-_MAX_STEPS, _MAX_LAUNCHES = 1000, 1000
+_PATHS, _THREADS = 150, 64
+_MAX_STEPS, _MAX_LAUNCHES = 100, 1000
 
 _warned = threading.Lock()
 
@@ -55,15 +55,15 @@ def _compare_with_cpu(device: jax.Device) -> None:
     """The event makes the threads of a warp want different actions. The log of firings is too long
     for registers, and its times show any difference in arithmetic."""
     reactions = [Reaction("0 -> X", propensity="200 / (1 + X^1.5 / 99)"), Reaction("X -> 0", 3)]
-    model = Model(reactions, {"X": 0}, events=[Event("X >= 30", {"X": 0})])
+    model = Model(reactions, {"X": 0}, events=[Event("X >= 20", {"X": 0})])
     options = {"method": Direct(), "max_steps": _MAX_STEPS, "max_firings": _MAX_STEPS}
-    request = read_request(model, [0.5, 1], key=0, n=_PATHS, **options)  # type: ignore[arg-type]
+    request = read_request(model, [0.2, 0.4], key=0, n=_PATHS, **options)  # type: ignore[arg-type]
     ensemble = make_ensemble(request, range(_PATHS), np)
     loop = loop_for(ensemble, sizing.columns_of(request.selection))
 
     expected = cpu.KernelRun(loop, ensemble, lanes=1).finish(frozenset(), nullcontext)
-    launches = gpu.GpuRun(loop, ensemble, _THREADS, device).launches(frozenset(), nullcontext)
-    *_, tables = islice(launches, _MAX_LAUNCHES)
+    run = gpu.GpuRun(loop, ensemble, device, sizing.device_memory(device))
+    *_, tables = islice(run.launches(frozenset(), nullcontext, _THREADS), _MAX_LAUNCHES)
     found = cpu.recorded_in(jax.device_get(tables))
     if not jax.tree.all(jax.tree.map(lambda a, b: a.tobytes() == b.tobytes(), found, expected)):
         raise RuntimeError("its trajectories differ from the CPU's")

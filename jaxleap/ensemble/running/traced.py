@@ -106,7 +106,8 @@ def _run(
     lanes = sizing.lanes_for(problem.network, problem.method, itemsize, n, cores, memory)
     implicit = frozenset(i for i in loop.on_demand if loop.actions[i].fractional)
     left_out = frozenset() if options.has_implicit_leaps else implicit
-    threads, on_gpu = min(cores, -(-n // lanes.kernel)), has_gpu_kernel(device, options.backend)
-    plan = Plan(options.backend, loop, left_out, lanes, threads, on_gpu)
+    gpu_memory = memory if has_gpu_kernel(device, options.backend) else None
+    threads = min(cores, -(-n // lanes.kernel))
+    plan = Plan(options.backend, loop, left_out, lanes, threads, gpu_memory)
     recorded = choice.run_traced(plan, ensemble, device.platform)
     return read_results(ensemble, ts, *recorded, columns, options.selection, options.real, jnp)
