@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxleap.methods import leap_conditions
+from jaxleap.methods.feedback_loops import fastest_loop
 from jaxleap.methods.implicit.linearisation import SCARCE, structure_of
 from jaxleap.methods.implicit.scheme import Attempt
 from jaxleap.methods.implicit.trial import (
@@ -38,8 +39,8 @@ _DRIFT_SHARE = 0.5  # What a leap aims at.
 _NOISE_SHARE = 0.35  # Its standard deviation, so that few leaps are rejected.
 _JUMP_SHARE = 0.5  # A channel whose one firing uses more is critical.
 
-# A leap lasts at most this times eps of a relaxation time. At 0.35 of one, the trapezoidal step
-# inflates a stationary SD by 0.4%; at 0.5, by 1.3%.
+# A leap lasts at most this times eps of a relaxation time. Longer ones distort the tails of the
+# fluctuations.
 _RELAXATION_PER_EPS = 3.5
 _MAX_RELAXATION = 0.5
 
@@ -151,8 +152,10 @@ class AutoLeap(PathMethod):
         )
         # Species that one reaction couples relax together, at up to the sum of their rates.
         coupled = stoichiometry(sensitivity.network).changes.transposed
-        relaxation = coupled @ sensitivity.relaxation(1 - critical.astype(rates.dtype))
-        inverse_tau = jnp.maximum(inverse_tau, relaxation.max() / self._relaxation_share())
+        counted = 1 - critical.astype(rates.dtype)
+        relaxation = (coupled @ sensitivity.relaxation(counted)).max()
+        relaxation = jnp.maximum(relaxation, fastest_loop(sensitivity, counted))
+        inverse_tau = jnp.maximum(inverse_tau, relaxation / self._relaxation_share())
         tau = share * jnp.minimum(1 / inverse_tau, leap_conditions.max_tau(now, rates))
         if sharp_laws(sensitivity.network).reactions:
             tau = self._short_of_sharp_changes(now, tau, rates)

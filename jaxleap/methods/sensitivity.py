@@ -26,7 +26,7 @@ class Dependence:
         table, species = stoichiometry(network), len(network.species)
         changes = dict(zip(_places(table.magnitude), table.magnitude.values, strict=True))
         is_mass_action = np.array([c.rate is not None for c in network.channels])
-        needed = table.reactants.with_values(
+        self.needed = needed = table.reactants.with_values(
             table.reactants.values * is_mass_action[table.reactants.columns]
         )
         order = needed.transposed @ np.ones(species)
@@ -92,7 +92,7 @@ class Sensitivity:
             order = jnp.maximum(order, highest.astype(x.dtype) * elasticity)
         if len(table.reads.rows):
             rates = rows_of(self.now.rates, self.general) + NEGLIGIBLE_FIRINGS / self.now.span
-            elasticity = table.by_law @ (self._slopes * rows_of(x, table.reads.rows)) / rates
+            elasticity = table.by_law @ (self.slopes * rows_of(x, table.reads.rows)) / rates
             order = jnp.maximum(order, table.reads.largest_product(elasticity))
         return order
 
@@ -103,11 +103,11 @@ class Sensitivity:
         rate = table.feedback @ (self.now.rates * counted) / jnp.maximum(x, 1)
         if len(table.reads.rows):
             of_pair = rows_of(counted, self.general[table.reads.columns])
-            rate += table.law_feedback @ (self._slopes * of_pair)
+            rate += table.law_feedback @ (self.slopes * of_pair)
         return rate
 
     @cached_property
-    def _slopes(self) -> Float[Array, " pairs"]:
+    def slopes(self) -> Float[Array, " pairs"]:
         """|da/dx| for each law and each species that it reads."""
         now, table = self.now, self.table
         # As small as gives three digits, since one that spans a jump makes its reactions critical.

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.errors import ModelError
@@ -27,7 +28,9 @@ from jaxleap.numerics.arrays import rows_of, with_entries
 _ARITHMETIC = ("add", "mul", "neg", "div", *MARKERS)
 # With no difference inside them, these can only make a peak that is broad beside the count.
 _MONOTONE = (*_ARITHMETIC, "pow", "exp", "log", "ln", "log2", "log10", "sqrt", "max", "limit")
-_LOOSENESS = 8  # Interval bounds are seldom tight. Only one so far above what was seen is a peak.
+# Heights above what was seen, as shares of it. A high peak counts even if it lies in neither half
+# of the box, as it may where the law reads several species.
+_LOW_PEAK, _HIGH_PEAK, _KEPT_IN_HALF = 0.03, 7, 0.9
 
 
 class SharpLaws:
@@ -93,16 +96,22 @@ def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -
 
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
-    """Whether a law may be far higher inside the box than at its corners and at the present."""
+    """Whether a law may be higher inside the box than at the few states where it is read."""
     laws = sharp_laws(now.network)
     if not laws.peaked:
         return jnp.asarray(False)
-    here = now.kinetics.laws_of(laws.reactions, now.x, now.t)
-    seen = jnp.maximum(_at_corners(now, lower, upper).max(axis=1), here)
-    seen = rows_of(seen, np.searchsorted(laws.reactions, laws.peaked))
-    highest = _highest(now.kinetics, now.t, lower, upper)
-    is_peak = highest > _LOOSENESS * jnp.maximum(seen, 0) + NEGLIGIBLE_FIRINGS / now.span
-    return (is_peak & (highest < jnp.inf)).any()
+    middle = (lower + upper) / 2
+    inside = jax.vmap(lambda x: now.kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(
+        jnp.stack([now.x, middle], axis=1)
+    )
+    seen = jnp.hstack([_at_corners(now, lower, upper), inside]).max(axis=1)
+    seen = jnp.maximum(rows_of(seen, np.searchsorted(laws.reactions, laws.peaked)), 0)
+    boxes = jnp.stack([lower, lower, middle]), jnp.stack([upper, middle, upper])
+    whole, *halves = lax.map(lambda box: _highest(now.kinetics, now.t, *box), boxes) - seen
+    # Bounds are seldom tight. But their excess shrinks with the box, and a true peak's doesn't.
+    is_peak = (whole > _LOW_PEAK * seen) & (jnp.maximum(*halves) > _KEPT_IN_HALF * whole)
+    is_peak |= whole > _HIGH_PEAK * seen
+    return (is_peak & (whole > NEGLIGIBLE_FIRINGS / now.span) & (whole < jnp.inf)).any()
 
 
 @jax.jit  # So that it is traced once, however often a step asks.

@@ -112,13 +112,16 @@ def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
     [
         ("1000 * max(10 - abs(X - 5000), 0)", 100),
         (lambda x, p, t: 1000 * jnp.exp(-(((x["X"] - 5000) / 4) ** 2)), 4 * np.sqrt(np.pi)),
+        ("10 + 50 * exp(-((X - 5000) / 50)^2)", 200 + 2.5 * np.sqrt(np.pi)),
     ],
-    ids=["expression", "function"],
+    ids=["expression", "function", "on a background"],
 )
 def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
     reactions = [jl.Reaction("0 -> X", 1000), jl.Reaction("A <-> B", (fast, fast))]
     reactions.append(jl.Reaction("0 -> S", propensity=law))
-    solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=128)
+    solution = jl.simulate(
+        jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=128 if area < 200 else 1024
+    )
     assert_mean(solution["S"], area, bias=0.005 * area)
 
 
@@ -162,3 +165,14 @@ def test_a_fast_overshoot_after_a_dose_passes_a_threshold():
     solution = jl.simulate(model.replace(events=events), [20], key=0, n=64)
     assert ((solution.stop_time > 10) & (solution.stop_time < 10.001)).all()
     assert steps(solution).max() < 5000
+
+
+def test_a_steep_law_of_a_fast_count_that_follows_a_brief_switch():
+    """X is about 1,000 while the gene is on, a tenth of the time, and otherwise 0."""
+    reactions = {"Off -> On": 1, "On -> Off": 9, "On -> On + X": 1e8, "X -> 0": 1e5}
+    reactions = [jl.Reaction(*item) for item in reactions.items()]
+    reactions.append(jl.Reaction("0 -> P", propensity="1000 * X^4 / (500^4 + X^4)"))
+    solution = jl.simulate(jl.Model(reactions, {"Off": 1}), [10], key=0, n=128)
+    time_on = 0.1 * (10 - 0.1)
+    made = 1000 * time_on * stats.poisson(1000).expect(lambda x: 1 / (1 + (500 / x) ** 4), lb=1)
+    assert_mean(solution["P"], made, bias=0.005 * made)

@@ -57,3 +57,13 @@ def test_a_decay_over_thirty_e_folds():
     solution = jl.simulate(network({"X -> 0": 1}, {"X": 10**15}), [20, 30], key=0, n=4096)
     assert_mean(solution["X"][:, 0], 1e15 * np.exp(-20), bias=0.05 * np.sqrt(1e15 * np.exp(-20)))
     assert_follows(solution["X"][:, 1], stats.poisson(1e15 * np.exp(-30)))
+
+
+@pytest.mark.parametrize("hill", [4, 8, 20])
+def test_two_genes_whose_loop_turns_faster_than_they_decay(hill):
+    """The loop only turns the fluctuations, so they stay those of Poisson counts."""
+    laws = {"0 -> X": "2e6 / (1 + (Y / 1e6)^h)", "0 -> Y": "2e6 / (1 + (1e6 / X)^h)"}
+    reactions = [jl.Reaction(equation, propensity=law) for equation, law in laws.items()]
+    reactions += [jl.Reaction("X -> 0", 1), jl.Reaction("Y -> 0", 1)]
+    model = jl.Model(reactions, {"X": 10**6, "Y": 10**6}, {"h": hill})
+    assert_sd(jl.simulate(model, [10], key=0, n=8192)["X"], 1000, bias=20)

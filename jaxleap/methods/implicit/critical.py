@@ -36,6 +36,7 @@ class Course(NamedTuple):
     averaging: Rates  # What the fluctuations of fast species multiply each rate by.
     last: Mask  # The reactions whose firing must end the step.
     max_stray: Counts  # How far the other species may be driven from the plan.
+    max_swing: Counts  # How far a fast one may follow the whole counts at once.
 
     def change_at(self, s: Scalar) -> Counts:
         """After a share `s` of the step. A slow species sets out from its count along a parabola,
@@ -74,6 +75,13 @@ def _moved_by(system: System, response: Matrix, push: Counts) -> Counts:
     table = structure_of(system.network)
     moved = times(response, rows_of(push, table.active))
     return jnp.where(system.whole, 0, table.by_species(moved))
+
+
+def _swing(system: System, moved: Counts) -> Counts:
+    """How far the fast counts go at once when the whole ones have `moved`."""
+    table, net = structure_of(system.network), stoichiometry(system.network).net
+    rates = table.rate_change(system.local.slopes, jnp.where(system.whole, moved, 0))
+    return _moved_by(system, system.response.at_once, system.tau * (net @ rates))
 
 
 def _counts(course: Course, progress: _Progress, s: Scalar) -> Counts:
@@ -128,6 +136,8 @@ def run_ahead(
         has_fired = fired.sum() > 0
         is_last = ((course.last | is_stored) & (fired > 0)).any()
         is_last |= (abs(stray) > course.max_stray).any()
+        if not structure_of(system.network).is_linear or system.network.events:
+            is_last |= (abs(_swing(system, old.moved + jump)) > course.max_swing).any()
         is_last |= ~has_fired & (until_astray < until_next_part)
         part = old.part + jnp.where(has_fired | is_last, 0, 1)
         new = _Progress(

@@ -78,8 +78,16 @@ class Structure:
         self.by_couple = placed(self.reaction[self.couples[:, 0]], len(reads))
         mixes = np.sort(self.colours[self.species[self.couples]], axis=1)
         self.mixes, self.mix = np.unique(mixes, axis=0, return_inverse=True)
-        orders = (sum(n for _, n in channel.reactants) for channel in network.channels)
-        self.is_linear = not any(reads[k] for k in network.general) and max(orders) <= 1
+        orders = np.array([sum(n for _, n in channel.reactants) for channel in network.channels])
+        curves = (orders > 1) | [
+            k in network.general and bool(read) for k, read in enumerate(reads)
+        ]
+        self.is_linear = not curves.any()
+        # The species that a law which isn't linear reads, or an event's condition.
+        watched = [i for event in network.events for i in network.species_in(event.when)]
+        self.is_read_closely = np.isin(
+            np.arange(species), [*self.species[curves[self.reaction]], *watched]
+        )
         own = (amounts[self.reaction] * (rows[self.reaction] == place[:, None])).sum(axis=1)
         self.own, self.decay = own, Sparse((species, len(pairs)), self.species, each, -own)
 

@@ -23,7 +23,7 @@ from jaxleap.methods.implicit.approach import foreseeing_triggers, hold_on_dampi
 from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
-from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of
+from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of, reach
 from jaxleap.methods.implicit.fractions import Fractional, towards_whole
 from jaxleap.methods.implicit.linearisation import SCARCE, linearise, rates_at, structure_of
 from jaxleap.methods.implicit.response import times, undamped_phase
@@ -42,6 +42,7 @@ _STRAY_PER_EPS = 1.5  # The share by which critical firings may drive a count fr
 # Of the power iteration's vector. At another length other modes matter, so a scout starts afresh.
 _PERTURBATIONS = 4, 0.05
 _FREEZING = 0.6  # The share of its rate of relaxation that a count must lose at once.
+_SWING_RARITY = 1.0
 _ABUNDANT = 10 * SCARCE
 _LEAD_SLACK = 1.5  # A lead is final, so short pieces of it gain little accuracy.
 
@@ -295,9 +296,9 @@ def _judge(
         of_approach(now, state.control, tau, plan.end),
     ]
     error = jnp.where(jnp.isnan(jnp.stack(found)), jnp.inf, jnp.stack(found)).max()
-    reach = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()
+    longest = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()
     jumpy, is_unforeseen = errors.jumpy_reactions(leap)
-    return _Judgement(leap, error, phase, reach, probe, jumpy, is_unforeseen & ~state.has_lead)
+    return _Judgement(leap, error, phase, longest, probe, jumpy, is_unforeseen & ~state.has_lead)
 
 
 def _could_fire(system: System, plan: _Plan) -> Truth:
@@ -308,14 +309,19 @@ def _could_fire(system: System, plan: _Plan) -> Truth:
 def _course(system: System, plan: _Plan, leap: errors.PlannedLeap, hold: Rates) -> Course:
     near_event = leap_conditions.near_event(leap.now, MAX_FIRINGS + 1)
     may_freeze = hold * MAX_FIRINGS > _FREEZING
+    # The leap reads its laws at the lead's mean counts, which is right only for linear ones. Its
+    # checks cover a swing that is no larger than the noise.
+    table, noise = structure_of(system.network), plan.noise
+    within_noise = table.by_species(reach(noise.variance, noise.jump_size, _SWING_RARITY))
     return Course(
         system=system,
         mean=plan.mean,
         end=plan.end,
         rates=plan.firings / system.tau,
         averaging=plan.averaging.factor,
-        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event | may_freeze),
+        last=jnp.logical_or(table.moves_timed, near_event | may_freeze),
         max_stray=_STRAY_PER_EPS * leap.eps * leap.pool_level,
+        max_swing=jnp.where(table.is_read_closely, within_noise, jnp.inf),
     )
 
 
