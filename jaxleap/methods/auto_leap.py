@@ -178,7 +178,7 @@ class AutoLeap(PathMethod):
             spread = _REACH * jnp.sqrt(variance * tau)
             lower = jnp.maximum(now.x + jnp.minimum(drift * tau, 0) - spread, 0)
             upper = now.x + jnp.maximum(drift * tau, 0) + spread
-            is_steady = stay_steady(now, lower, upper, _CHANGE_WITHIN_REACH * self.eps)
+            is_steady = stay_steady(now, lower, upper, tau, _CHANGE_WITHIN_REACH * self.eps)
             return ~is_steady & (rates.sum() * tau > 1) & (tau < jnp.inf)
 
         return lax.while_loop(is_too_long, lambda tau: tau / 2, tau)

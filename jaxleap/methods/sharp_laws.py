@@ -19,6 +19,7 @@ from jaxleap.methods.now import Now
 from jaxleap.methods.sensitivity import NEGLIGIBLE_FIRINGS, colour_species
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Scalar, law_value
 from jaxleap.model.dynamics.sparse import Sparse
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.operations import MARKERS
 from jaxleap.model.expressions.tree import Call, Expr, is_difference, nodes
@@ -32,6 +33,10 @@ _MONOTONE = (*_ARITHMETIC, "pow", "exp", "log", "ln", "log2", "log10", "sqrt", "
 # of the box, as it may where the law reads several species.
 _LOW_PEAK, _HIGH_PEAK, _KEPT_IN_HALF = 0.03, 7, 0.9
 
+# What the bend in a law may push its species in a leap, as a share of the box's width. It keeps the
+# change in that species' rate of relaxation under a tenth for each leap.
+_BEND_PER_WIDTH = 0.05
+
 
 class SharpLaws:
     """The reactions whose laws are more than arithmetic on the counts, and those of them that may
@@ -44,6 +49,10 @@ class SharpLaws:
         self.peaked = tuple(k for k in self.reactions if _may_peak(network, laws[k]))
         entries = {(i, law): 1 for law, k in enumerate(self.reactions) for i in reads[k]}
         self.reads = Sparse.of((len(network.species), len(self.reactions)), entries)
+        moved = stoichiometry(network).magnitude
+        amounts = dict(zip(zip(moved.rows, moved.columns, strict=True), moved.values, strict=True))
+        own = {(i, law): amounts.get((i, self.reactions[law]), 0) for i, law in entries}
+        self.feedback = Sparse.of(self.reads.shape, own)
         colours = colour_species([reads[k] for k in self.reactions], len(network.species))
         # Two colours differ in some bit, so their species go up and down in all four ways.
         bits = [0, *(1 << np.arange(int(colours.max()).bit_length()))]
@@ -88,11 +97,21 @@ def are_unsteady(
     return (change > share * abs(here) + NEGLIGIBLE_FIRINGS / now.span).any(axis=1)
 
 
-def stay_steady(now: Now, lower: Counts, upper: Counts, share: Scalar | float) -> Bool[Array, ""]:
-    """Whether no sharp law changes by more than this share anywhere in a box about the present."""
-    has_reactants = now.kinetics.have_reactants(sharp_laws(now.network).reactions, now.x)
+def stay_steady(
+    now: Now, lower: Counts, upper: Counts, tau: Scalar, share: Scalar | float
+) -> Bool[Array, ""]:
+    """Whether no sharp law changes by more than this share in the box that a leap of `tau` may
+    visit, nor bends there enough to change how fast its own species relaxes."""
+    laws = sharp_laws(now.network)
+    has_reactants = now.kinetics.have_reactants(laws.reactions, now.x)
     jumps = are_unsteady(now, now.x, lower, upper, share) & has_reactants
-    return ~jumps.any() & ~hide_a_peak(now, lower, upper)
+
+    one_side, opposite = jnp.split(_at_corners(now, lower, upper), 2, axis=1)
+    middle = now.kinetics.laws_of(laws.reactions, (lower + upper) / 2, now.t)[:, None]
+    bend = abs(one_side + opposite - 2 * middle).max(axis=1)
+    pushed = laws.feedback @ jnp.where(has_reactants & (bend > 0), bend * tau, 0)
+    bends = (pushed > _BEND_PER_WIDTH * (upper - lower)) & (upper > lower)
+    return ~jumps.any() & ~bends.any() & ~hide_a_peak(now, lower, upper)
 
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:

@@ -7,13 +7,13 @@ them stiff, and leaves the law of the total as it was, so a master equation give
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxleap as jl
 from tests.methods.running import steps
 from tests.support.exact import law_of_one_count
 from tests.support.models import network
-from tests.support.statistics import assert_mean, assert_promise, assert_share
+from tests.support.statistics import assert_mean, assert_promise, assert_sd, assert_share
 
 pytestmark = pytest.mark.slow
 EXCHANGE = {"X -> Y": "fast", "Y -> X": "fast"}
@@ -176,3 +176,25 @@ def test_a_steep_law_of_a_fast_count_that_follows_a_brief_switch():
     time_on = 0.1 * (10 - 0.1)
     made = 1000 * time_on * stats.poisson(1000).expect(lambda x: 1 / (1 + (500 / x) ** 4), lb=1)
     assert_mean(solution["P"], made, bias=0.005 * made)
+
+
+@pytest.mark.parametrize("steeper", [3, 30])
+def test_a_kink_that_changes_how_fast_a_count_relaxes(steeper):
+    reactions = [jl.Reaction("0 -> X", 1e6)]
+    reactions.append(jl.Reaction("X -> 0", propensity="X + b * max(X - 1e6, 0)"))
+    model = jl.Model(reactions, {"X": 10**6}, {"b": steeper})
+    x = np.arange(990_000, 1_010_000)
+    logs = np.cumsum(np.log(1e6 / (x + steeper * np.maximum(x - 1e6, 0))))
+    chances = special.softmax(logs)
+    mean = chances @ x
+    sd = np.sqrt(chances @ (x - mean) ** 2)
+    assert_promise(jl.simulate(model, [10], key=0, n=8192).xs, np.array([[mean]]), np.array([[sd]]))
+
+
+def test_noise_that_a_law_gets_only_from_its_curvature():
+    """A B is 250,000 less the square of a fluctuation, whose variance is 250."""
+    model = network(
+        {"A -> B": 100, "B -> A": 100, "A + B -> A + B + P": 1000}, {"A": 500, "B": 500}
+    )
+    variance = 5 * (1000 * 249_750 + 1000**2 * 2 * 250**2 / 200)
+    assert_sd(jl.simulate(model, [5], key=0, n=1024)["P"], variance**0.5, bias=0.02 * variance**0.5)

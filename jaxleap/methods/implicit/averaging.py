@@ -24,6 +24,7 @@ from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.numerics.arrays import rows_of
 
 _MAX_CORRECTION = 0.3  # Of a rate.
+_MAX_LOST_NOISE = 0.03  # Of the variance of a reaction's firings.
 _FEWEST = 3.0  # Molecules. With fewer, no quadrature here reaches the tail that matters.
 # As shares. The variance of a count that inherits no noise is ten times closer.
 _COVARIANCE_ERROR, _SKEW_ERROR = 0.04, 1 / 3
@@ -33,12 +34,13 @@ _TAIL_RARITIES = 3, 6, 10, 15, 22  # For a large count, from 2.4 to 6.6 SDs.
 class Averaging(NamedTuple):
     factor: Rates  # What to multiply each rate by.
     bias: Rates  # How far off the product may be, apart from the far tails.
+    of_lost_noise: Scalar  # An error, from the noise that a law gets from its curvature alone.
 
     @classmethod
     def of(cls, system: System, noise: Fluctuations) -> "Averaging":
         table, local = structure_of(system.network), system.local
         if table.is_linear:
-            return cls(jnp.ones_like(local.rates), jnp.zeros_like(local.rates))
+            return cls(jnp.ones_like(local.rates), jnp.zeros_like(local.rates), 0 * system.tau)
         # The laws feel the rest of the covariance through the counts at the steps' ends. This
         # filter matches the step's linear theory to within a few per cent of the variance.
         damping = np.eye(len(table.active), dtype=system.x.dtype) - system.response.over_q
@@ -64,7 +66,16 @@ class Averaging(NamedTuple):
         spreads = rows_of(jnp.minimum(x, variance / x), table.couples).prod(axis=1)
         of_couples = spreads * abs(local.mixed) + _COVARIANCE_ERROR * abs(of_covariance)
         bias = table.by_reaction @ of_pairs + table.by_couple @ of_couples + abs(wanted - made)
-        return cls(1 + jnp.where(limit > 0, made / local.rates, 0), bias)
+
+        # The leap passes noise on through the slopes, which at the top of a law pass on none.
+        both_slopes = rows_of(local.slopes, table.couples).prod(axis=1)
+        linear = table.by_reaction @ (local.slopes**2 * variance)
+        linear += table.by_couple @ (2 * both_slopes * covariance)
+        lifetimes = jnp.where(variance > 0, system.tau / rows_of(system.z + 1, table.species), 0)
+        lifetime = table.by_reaction.largest_product(lifetimes)
+        kept = local.rates + 2 * lifetime * jnp.maximum(linear, 0) + 1e-30
+        of_lost_noise = jnp.sqrt((2 * lifetime * made**2 / kept).max() * (1 / _MAX_LOST_NOISE))
+        return cls(1 + jnp.where(limit > 0, made / local.rates, 0), bias, of_lost_noise)
 
 
 def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:

@@ -79,9 +79,8 @@ class Structure:
         mixes = np.sort(self.colours[self.species[self.couples]], axis=1)
         self.mixes, self.mix = np.unique(mixes, axis=0, return_inverse=True)
         orders = np.array([sum(n for _, n in channel.reactants) for channel in network.channels])
-        curves = (orders > 1) | [
-            k in network.general and bool(read) for k, read in enumerate(reads)
-        ]
+        has_law = np.isin(np.arange(len(reads)), network.general) & [bool(read) for read in reads]
+        curves = (orders > 1) | has_law
         self.is_linear = not curves.any()
         # The species that a law which isn't linear reads, or an event's condition.
         watched = [i for event in network.events for i in network.species_in(event.when)]

@@ -284,7 +284,7 @@ def _judge(
         bias = plan.averaging.bias + bias_from_tails(leap, noise)
         flux = jnp.maximum(plan.firings, tau * system.rates)
         of_bias = errors.of_averaging(leap, noise, bias, flux, at_risk | barriers.species)
-        of_split = jnp.maximum(of_split, of_bias)
+        of_split = jnp.stack([of_split, of_bias, plan.averaging.of_lost_noise]).max()
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.
