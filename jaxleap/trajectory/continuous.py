@@ -142,7 +142,7 @@ def integrate(problem: Problem, state: Trajectory) -> Trajectory:
     stepped = flow._replace(
         until=jnp.where(accept, end, flow.until),
         step=jnp.where(growth < 1, h * growth, jnp.maximum(h * growth, flow.step)),
-        longest_leap=_longest_leap(problem, state, local),
+        longest_leap=_longest_leap(problem, state, local, inside),
     )
     values = select(accept, _with_cubic(network, kinetics.values, cubic, t, 1 / h), kinetics.values)
     failed = is_shortest & ~accept & ~follows_leap
@@ -192,7 +192,9 @@ def _slope(
     return jnp.stack(evaluate_all(rates, scope, jnp.minimum(inside[0] + after, inside[1]), jnp))
 
 
-def _longest_leap(problem: Problem, state: Trajectory, local: Linearised) -> Scalar:
+def _longest_leap(
+    problem: Problem, state: Trajectory, local: Linearised, inside: tuple[Scalar, Scalar]
+) -> Scalar:
     network = problem.network
     if not network.read_by_odes:
         return jnp.full_like(problem.t0, jnp.inf)
@@ -206,7 +208,29 @@ def _longest_leap(problem: Problem, state: Trajectory, local: Linearised) -> Sca
     ):
         return longest
     fastest = jnp.sqrt(abs(local.jacobian * local.jacobian.T).max())
+    if network.timed:
+        fastest = jnp.fmax(fastest, _rate_of_loops(kinetics_of(problem, state), state.x, inside))
     return jnp.minimum(longest, _RELAXATION_SHARE / fastest)
+
+
+def _rate_of_loops(kinetics: Kinetics, x: Counts, inside: tuple[Scalar, Scalar]) -> Scalar:
+    """How fast counts and variables that drive each other may turn, which can be far faster than
+    either relaxes. Each variable moves the counts' drift, which moves that variable's own slope."""
+    network, places = kinetics.network, _places(kinetics.network)
+    y = rows_of(kinetics.values, places)
+
+    def drift_at(y: Vector) -> Counts:
+        held = kinetics.with_values(held_still(network, with_entries(kinetics.values, places, y)))
+        return stoichiometry(network).net @ held.ungated(x, inside[0])
+
+    def gain(direction: Vector) -> Scalar:
+        # By a difference, since a user's function needn't have a derivative.
+        nudge = float(np.finfo(y.dtype).eps) ** 0.5 * abs(y * direction).sum() + 1e-20
+        pushed = (drift_at(y + nudge * direction) - drift_at(y)) / nudge
+        _, felt = jax.jvp(lambda x: _slope(kinetics, x, inside, y, 0 * nudge), (x,), (pushed,))
+        return abs(felt * direction).sum()
+
+    return jnp.sqrt(jnp.nanmax(jax.vmap(gain)(np.eye(len(y), dtype=y.dtype))))
 
 
 def _places(network: Network) -> Int[np.ndarray, " variables"]:

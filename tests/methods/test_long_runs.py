@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import jaxleap as jl
 from tests.support.models import network
@@ -67,3 +67,13 @@ def test_two_genes_whose_loop_turns_faster_than_they_decay(hill):
     reactions += [jl.Reaction("X -> 0", 1), jl.Reaction("Y -> 0", 1)]
     model = jl.Model(reactions, {"X": 10**6, "Y": 10**6}, {"h": hill})
     assert_sd(jl.simulate(model, [10], key=0, n=8192)["X"], 1000, bias=20)
+
+
+def test_a_loop_through_a_continuous_variable():
+    """By the linear noise approximation, which is all but exact at a million molecules."""
+    reactions = [jl.Reaction("0 -> X", propensity="2e6 / (1 + (V / 1e6)^40)")]
+    reactions.append(jl.Reaction("X -> 0", 1))
+    model = jl.Model(reactions, {"X": 10**6}, {"V": 1e6}, odes={"V": "0.5 * (X - V)"})
+    covariance = linalg.solve_continuous_lyapunov([[-1, -20], [0.5, -0.5]], np.diag([-2e6, 0]))
+    sd = np.sqrt(covariance[0, 0])
+    assert_sd(jl.simulate(model, [10], key=0, n=8192)["X"], sd, bias=0.02 * sd)

@@ -73,10 +73,17 @@ def reach(
 def overshoots(
     passing: Float[Array, "times *shape"], end: Float[Array, "*shape"]
 ) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """How far a change may go below and above both 0 and its `end`."""
-    below = jnp.minimum(end, 0) - passing.min(axis=0)
-    above = passing.max(axis=0) - jnp.maximum(end, 0)
-    return _PEAK_PER_SEEN * jnp.maximum(below, 0), _PEAK_PER_SEEN * jnp.maximum(above, 0)
+    """How far a change may go below and above both 0 and its `end`. `passing` has its mean over the
+    step, and then `Fluctuations.passing`. That leaves out the plan's corrections, so it is compared
+    with its own latest value too."""
+
+    def above(mean: Array, latest: Array, earlier: Array, end: Array) -> Array:
+        end = jnp.maximum(end, 0)
+        seen = jnp.maximum(mean - end, earlier.max(axis=0) - jnp.maximum(end, latest))
+        return _PEAK_PER_SEEN * jnp.maximum(seen, 0)
+
+    parts = passing[0], passing[1], passing[2:], end
+    return above(*(-part for part in parts)), above(*parts)
 
 
 def rarity_of_reach(tries: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
