@@ -17,7 +17,6 @@ import equinox
 import jax
 import jaxlib
 import numpy as np
-import platformdirs
 
 from jaxleap.backends.kernel import target_name
 from jaxleap.source import DIGEST_AT_IMPORT, source_digest
@@ -81,7 +80,7 @@ def _folder() -> Path | None:
         return None
     of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR", "")
     is_remote = "://" in of_jax
-    base = Path(chosen or ("" if is_remote else of_jax) or platformdirs.user_cache_dir("jaxleap"))
+    base = Path(chosen or ("" if is_remote else of_jax) or _usual_folder())
     try:
         base.mkdir(mode=0o700, parents=True, exist_ok=True)
         (folder := base / "programs").mkdir(mode=0o700, exist_ok=True)
@@ -91,6 +90,12 @@ def _folder() -> Path | None:
     # In a sticky folder, such as /tmp, others can add entries but can't replace ours.
     is_open = parent.st_mode & stat.S_IWOTH and not parent.st_mode & stat.S_ISVTX
     return None if _is_shared(found) or (is_open and os.name == "posix") else folder
+
+
+def _usual_folder() -> str:
+    import platformdirs
+
+    return platformdirs.user_cache_dir("jaxleap")
 
 
 def _is_shared(found: os.stat_result) -> bool:

@@ -7,7 +7,7 @@ from jax import lax
 from jaxleap.backends.kernel import compile_kernel
 
 
-def over_rows(function, shared, rows, **options):
+def over_rows(function, shared, rows, compiler=compile_kernel, **options):
     """The kernel of `function(shared, row)`, and its tables. Lanes take rows until none is left."""
     n = len(jax.tree.leaves(rows)[0])
     likes = jax.eval_shape(function, shared, jax.tree.map(lambda a: a[0], rows))
@@ -24,7 +24,7 @@ def over_rows(function, shared, rows, **options):
         lax.while_loop(lambda i: i < jax.tree.leaves(rows)[0].length(), turn, counter.add(0, 1))
 
     tables = np.zeros(1, np.int32), rows, results
-    return compile_kernel(program, shared, tables, **options), tables
+    return compiler(program, shared, tables, **options), tables
 
 
 def by_kernel(function, shared, rows, **options):

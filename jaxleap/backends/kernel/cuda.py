@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from jaxleap.backends.kernel import entry, machine, ptx
 from jaxleap.backends.kernel.blocks import write_program
-from jaxleap.backends.kernel.graph import Block, UnsupportedOperation
+from jaxleap.backends.kernel.graph import Node, UnsupportedOperation
 from jaxleap.backends.kernel.kernel import Compiled, handler_name, planned
 from jaxleap.backends.kernel.schedule import needed_nodes, varying
 from jaxleap.backends.kernel.threads import WARP, ThreadMemory
@@ -56,14 +56,13 @@ def compile_for_gpu(
     block, plans, arguments = planned(program, inputs, tables, is_vector=False)
     if len(arguments) > _MAX_ARGUMENTS:
         raise UnsupportedOperation(f"a launch with over {_MAX_ARGUMENTS} arrays")
-    _refuse_partial_votes(block)
-    write_program(block, plans, memory := ThreadMemory())
+    _refuse_partial_votes(needed := needed_nodes(block))
+    write_program(block, plans, memory := ThreadMemory(needed))
     return GpuKernel(WARP, memory.warp_bytes(), arguments, ptx.assemble(memory, len(arguments)))
 
 
-def _refuse_partial_votes(program: Block) -> None:
+def _refuse_partial_votes(needed: set[Node]) -> None:
     """A vote waits for the whole warp, and so would hang if a thread had branched past it."""
-    needed = needed_nodes(program)
     differing = varying(needed, sources=("table_add", "table_read"))
     for node in needed:
         owner = node.block.owner if node.op == "lane_count" else None

@@ -8,7 +8,7 @@ from string import Template
 
 import llvmlite.binding as llvm
 
-from jaxleap.backends.kernel import entry, machine, threads
+from jaxleap.backends.kernel import entry, machine
 from jaxleap.backends.kernel.threads import ThreadMemory
 
 # Volta is the first card whose threads wait for each other at a vote. Later ones take its PTX.
@@ -16,7 +16,8 @@ _TARGET = machine.Processor("nvptx64-nvidia-cuda", "sm_70", "+ptx70")
 
 
 def assemble(memory: ThreadMemory, arguments: int) -> bytes:
-    target = machine.target_machine(_TARGET, opt=threads._OPT)
+    # The driver optimises the code itself, and LLVM's passes would take ten times as long.
+    target = machine.target_machine(_TARGET, opt=0)
     head = f'target triple = "{_TARGET.triple}"\ntarget datalayout = "{target.target_data}"'
     module = llvm.parse_assembly(head + _text(memory, arguments), llvm.create_context())
     passes = llvm.create_new_module_pass_manager()

@@ -117,6 +117,10 @@ def _plan_control(control: Node, needed: set[Node], plans: dict[Block, Plan]) ->
     return *reads, *(node for block in blocks for node in plans[block].captured)
 
 
+def loop_size(node: Node) -> int:
+    return 0 if node.op in _NO_LOOP else node.args[0].size if node.op == "reduce" else node.size
+
+
 def _grouped(nodes: list[Node]) -> list[Group | Node]:
     """Works from the last node back, so that each is made just before it is first read."""
     place = {node: i for i, node in enumerate(nodes)}
@@ -128,8 +132,7 @@ def _grouped(nodes: list[Node]) -> list[Group | Node]:
     ready: dict[int, list[int]] = defaultdict(list)  # Heaps of negated places, by size of loop.
 
     def release(node: Node) -> None:
-        size = 0 if node.op in _NO_LOOP else node.args[0].size if node.op == "reduce" else node.size
-        heapq.heappush(ready[size], -place[node])
+        heapq.heappush(ready[loop_size(node)], -place[node])
 
     def freed_by(node: Node) -> list[Node]:
         for arg in node.args:

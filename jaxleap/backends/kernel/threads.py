@@ -10,23 +10,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxleap.backends.kernel.graph import F64, I32, U32, Window
+from jaxleap.backends.kernel.graph import F64, I32, U32, Node, Window
 from jaxleap.backends.kernel.instructions import Code, Value, literal
 from jaxleap.backends.kernel.loops import each_element
 from jaxleap.backends.kernel.memory import Cursor, Memory, Place, Position, Storage, stored_as
+from jaxleap.backends.kernel.schedule import loop_size
 
 WARP = 32
-_OPT = 0
-_MAX_UNROLLED = 32  # Elements of an array.
-_MAX_OPTIONS = 16  # Of a computed index that chooses among registers.
+_MAX_IN_REGISTERS = 16  # Elements of an array.
+_MAX_OPERATIONS = (
+    16_000  # With loops written out. The driver's time grows faster than their number.
+)
 
 
 class ThreadCode(Code):
-    def __init__(self) -> None:
+    def __init__(self, needed: set[Node]) -> None:
         super().__init__(width=1)
+        sizes = np.array([loop_size(node) for node in needed])
+        self.longest_unrolled = next(
+            length
+            for length in range(_MAX_IN_REGISTERS, 0, -1)
+            if np.where(sizes <= length, sizes, 1).sum() <= _MAX_OPERATIONS or length == 1
+        )
 
     def is_unrolled(self, elements: int, work: int) -> bool:
-        return elements <= _MAX_UNROLLED
+        return elements <= self.longest_unrolled
 
     def outline(self, start: int) -> None:
         """A thread is one function, since another couldn't see its registers."""
@@ -53,8 +61,8 @@ class _Choice(NamedTuple):
 
 
 class ThreadMemory(Memory):
-    def __init__(self) -> None:
-        super().__init__(ThreadCode())
+    def __init__(self, needed: set[Node]) -> None:
+        super().__init__(ThreadCode(needed))
         self._elements: dict[tuple[Storage, int], str] = {}  # The name of each one's pointer.
         self._indexed: set[Storage] = set()
 
@@ -98,8 +106,7 @@ class ThreadMemory(Memory):
 
     def seek(self, array: Place, index: Value, window: Window | None) -> Cursor:
         window = np.zeros(1, int) if window is None else window
-        is_small = array.size <= _MAX_UNROLLED and array.size - window.max() <= _MAX_OPTIONS
-        if array.values is None and is_small:
+        if array.values is None and self.code.is_unrolled(array.size, 1):
             return _Choice(array, index._replace(dtype=U32), window)  # type: ignore[return-value]
         return super().seek(array, index, window)
 
