@@ -208,3 +208,37 @@ def test_equal_concentrations_in_a_growing_volume_stall_nothing(method):
     assert (solution["n0"] == (solution["A"] > 5)).all() and solution["n0"].any()
     assert_mean(solution["Y"], 2000)
     np.testing.assert_allclose(solution["on"], 1)
+
+
+@pytest.mark.parametrize(
+    "when",
+    [
+        "Clock >= 1100",
+        pytest.param("Rare == 1", marks=slow),
+        pytest.param("t^2 >= 1.2", marks=slow),
+    ],
+)
+def test_an_event_sees_no_batch_of_delayed_firings_under_way(when):
+    """X is Poisson with a mean of 1e5 from about t = 1 on, so a batch of 3% would be 9 SDs."""
+    reactions = [
+        jl.Reaction("0 -> X", 1e6, delay=0.1),
+        jl.Reaction("X -> 0", 10),
+        jl.Reaction("0 -> Clock", 1000),
+        jl.Reaction("0 -> Rare", propensity="100 * (t > 1.1) * (Rare < 1)"),
+    ]
+    initial = dict.fromkeys(["X", "Clock", "Rare", "Copy"], 0)
+    model = jl.Model(reactions, initial, events=[jl.Event(when, {"Copy": "X"})])
+    copies = jl.simulate(model, [1.25], key=0, n=32)["Copy"][:, 0]
+    assert_follows(copies, stats.poisson(1e5))
+
+
+@slow
+def test_an_event_interrupts_a_batch_of_delayed_firings():
+    """A jump brings X near the threshold while a batch is on its way."""
+    reactions = [
+        jl.Reaction("0 -> X", 1e5, delay=0.1),
+        jl.Reaction("0 -> Late", propensity="100 * (t > 0.8) * (Late < 1)"),
+    ]
+    events = [jl.Event("Late == 1", {"X": 999990}), jl.Event("X >= 1000000", {"Copy": "X"})]
+    model = jl.Model(reactions, {"X": 0, "Late": 0, "Copy": 0}, events=events)
+    assert (jl.simulate(model, [1.1], key=0, n=32)["Copy"] == 1_000_000).all()

@@ -25,6 +25,7 @@ from jaxleap.numerics.arrays import select
 from jaxleap.trajectory.delays import schedule
 from jaxleap.trajectory.delays.firings import ByReaction
 from jaxleap.trajectory.delays.slots import BySlot, Slots
+from jaxleap.trajectory.delays.watching import Watch, is_watched
 
 _LEAST_BATCH, _PACE_FIRINGS = 4.0, 8.0  # The pace of single arrivals is taken over the latter.
 _GAP_SHARE = 0.25  # Of the distance to a threshold, that a batch may cover.
@@ -62,17 +63,27 @@ def planned(
     old: Plan,
     largest: Scalar,
     window: Scalar,
+    watch: Watch | None,
     u: BySlot,
 ) -> tuple[Slots, Plan, Scalar]:
     """The next arrival, of at most about `largest` firings that end within `window` and by `stop`.
     Also gives about the time between arrivals."""
     in_batches, earliest = largest >= _LEAST_BATCH, schedule.earliest(slots)
-    wanted = jnp.where(in_batches, largest, _PACE_FIRINGS)
-    reach = lax.cond(earliest < jnp.inf, lambda: schedule.time_of(slots, wanted), lambda: earliest)
+
+    def time_of(ended: Scalar) -> Scalar:
+        is_any = earliest < jnp.inf
+        return lax.cond(is_any, lambda: schedule.time_of(slots, ended), lambda: earliest)
+
+    reach = time_of(jnp.where(in_batches, largest, _PACE_FIRINGS))
+    if watch is not None:
+        watched = jnp.maximum(t + watch.unseen, time_of(watch.batch))
+        reach = jnp.where(in_batches, jnp.minimum(reach, watched), reach)
     end = jnp.minimum(jnp.maximum(jnp.minimum(reach, t + window), soonest), stop)
 
     def wait() -> tuple[Slots, Plan]:
-        return slots, old._replace(due=jnp.where(old.batch > 0, old.due, earliest))
+        # The rest of a batch waits an instant, for any event that its first part has triggered.
+        due = jnp.where(old.due > t, old.due, jnp.minimum(soonest, stop))
+        return slots, old._replace(due=jnp.where(old.batch > 0, due, earliest))
 
     def one() -> tuple[Slots, Plan]:
         time, slot = schedule.next_end(slots, u)
@@ -142,8 +153,8 @@ def longest_window(now: Now, share: Scalar | float) -> ByReaction:
 
 @lru_cache(maxsize=32)
 def _is_read(network: Network) -> Bool[np.ndarray, " species"]:
-    """Whether anything but a save reads each count."""
+    """Whether anything but a save reads each count, or an event may reset it amid a batch."""
     expressions = [e for event in network.events for e in event.expressions]
     expressions += [e for channel in network.channels for e in channel.later_expressions]
     is_read = np.isin(network.species, symbols(*expressions)) | dependence(network).influential
-    return is_read | any(event.stop for event in network.events)
+    return is_read | is_watched(network)

@@ -25,7 +25,7 @@ from jaxleap.model.expressions.tree import Expr
 from jaxleap.numerics.arrays import padded_like, rows_of, select
 from jaxleap.random.distributions import Uniform
 from jaxleap.trajectory.assigning import inputs_of
-from jaxleap.trajectory.delays import arrivals, cohorts, firings, schedule, starts
+from jaxleap.trajectory.delays import arrivals, cohorts, firings, schedule, starts, watching
 from jaxleap.trajectory.delays.distribution import SHARES, Distribution
 from jaxleap.trajectory.delays.firings import ByReaction
 from jaxleap.trajectory.delays.heap import Heap
@@ -224,7 +224,8 @@ def _planned(
     window = jnp.minimum(lengths, arrivals.longest_window(now, share))
     times = now.t, now.t + 4 * resolution_of(problem, state.clock), jnp.clip(next_time, now.t, stop)
     u = now.uniform(slots.firings.shape)
-    slots, plan, pace = _by_row(partial(arrivals.planned, *times), slots, plan, batches, window, u)
+    rows = slots, plan, batches, window, watching.watch(now, share), u
+    slots, plan, pace = _by_row(partial(arrivals.planned, *times), *rows)
 
     drawn_time = jnp.inf if delays.heap is None else delays.heap.first_time
     is_arriving = ((plan.batch > 0) | plan.slot.any(axis=1)) & (plan.due <= now.t)
