@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
 from typing import Any, cast
@@ -21,6 +21,7 @@ from jaxleap.errors import ModelError, suggestion
 from jaxleap.methods.post_leap import PostLeap
 from jaxleap.methods.protocol import Method
 from jaxleap.model.array_values import as_dense, entries_at
+from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.expressions.tree import symbols
 from jaxleap.model.function import Packed, behaviour_of, up_to_date
 from jaxleap.model.labels import check_same_rows
@@ -38,6 +39,8 @@ DEFAULT_MAX_STEPS = 10_000_000
 MAX_TRAJECTORIES = 2**32
 MAX_TIMES = 10**8
 _MOST_PENDING = 2**24
+# How a plain call raises `max_pending`. Only firings that aren't leaped need the larger limit.
+_GROWTH, _MOST_GROWN, _MOST_UNLEAPED = 8, 2**16, 2**22
 MAX_STEPS = 2**31 - 16  # The step counter has 32 bits.
 
 
@@ -96,6 +99,20 @@ class Request:
     def drawn(self) -> frozenset[str]:
         """The names whose values each trajectory draws."""
         return self.derived.intersection(self.model._network.drawn)
+
+    @property
+    def has_queues(self) -> bool:
+        network = self.model._network
+        return bool(network.delayed) or any(event.delay for event in network.events)
+
+    def with_more_room(self) -> "Request | None":
+        """For another try after a queue was full, or None if the queues may grow no more."""
+        network, room = self.model._network, self.limits.max_pending
+        is_single = deferred_of(network).is_single[list(network.delayed)]
+        most = _MOST_UNLEAPED if is_single.any() and not self.method.exact else _MOST_GROWN
+        if not (self.may_grow and self.has_queues and room < most):
+            return None
+        return replace(self, limits=replace(self.limits, max_pending=min(_GROWTH * room, most)))
 
     @property
     def origin(self) -> Origin:

@@ -1,7 +1,6 @@
 """`log_likelihood`: a bootstrap particle filter."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ from jaxleap.methods.direct import Direct
 from jaxleap.methods.protocol import Method
 from jaxleap.model.array_values import as_dense
 from jaxleap.model.arrays import gathered
+from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.model.model import Model
 from jaxleap.model.values import NumbersLike, as_mapping, as_numbers, is_traced
 from jaxleap.results.state import State, without_memory
@@ -34,7 +34,6 @@ _NO_GRADIENT = (
     "sampler that needs no gradient, such as particle MCMC, or fit means with jl.expectation."
 )
 _FAILURE_HINT = "The likelihood is unknown without that particle. Pass throw=False to get NaN."
-_GROWTH, _MOST_PENDING = 8, 2**16  # Of `max_pending`, as in `simulate`.
 _COPIES = 4  # Of the particles' states, while they advance and are resampled.
 
 
@@ -152,25 +151,17 @@ def _with_room(
 ) -> _Filtered:
     """The filter runs again with longer queues while they fill up, unless their size was given."""
     found = jax.device_get(run(options))
-    may_grow = request.may_grow and _has_queues(request)
-    while may_grow and Status.QUEUE_FULL in found.status:
-        room = min(_GROWTH * request.limits.max_pending, _MOST_PENDING)
-        request = replace(request, limits=replace(request.limits, max_pending=room))
-        _check_memory(request)
-        found = jax.device_get(run(options | {"max_pending": room}))
-        may_grow = room < _MOST_PENDING
+    while Status.QUEUE_FULL in found.status and (roomier := request.with_more_room()):
+        _check_memory(request := roomier)
+        found = jax.device_get(run(options | {"max_pending": request.limits.max_pending}))
     return found
 
 
-def _has_queues(request: Request) -> bool:
-    network = request.model._network
-    return bool(network.delayed) or any(event.delay for event in network.events)
-
-
 def _check_memory(request: Request) -> None:
-    # A leaping method, or an event, has a sixteenth of the room, with several numbers in each slot.
-    is_exact = request.method.exact and request.model._network.delayed
-    queued = request.limits.max_pending // (1 if is_exact else 8) if _has_queues(request) else 0
+    # Leaped firings and events have a sixteenth of the room, with several numbers in each slot.
+    table = deferred_of(request.model._network)
+    has_heap = (table.is_delayed & (request.method.exact | ~table.is_fixed)).any()
+    queued = request.limits.max_pending // (1 if has_heap else 8) if request.has_queues else 0
     check_memory(request, _COPIES * (len(request.model.species) + queued))
 
 

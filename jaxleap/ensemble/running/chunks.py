@@ -26,7 +26,6 @@ from jaxleap.ensemble.running.pace import Pace
 from jaxleap.ensemble.running.progress import Progress
 from jaxleap.ensemble.running.sizing import Sizes
 from jaxleap.methods.protocol import Kind
-from jaxleap.model.dynamics.deferred import deferred_of
 from jaxleap.trajectory.loop import LeftOut, Loop, loop_for
 from jaxleap.trajectory.problem import Ensemble
 from jaxleap.trajectory.saves import Columns
@@ -40,8 +39,6 @@ _CHECKPOINTS = 16  # Short chunks in a run, if there are enough trajectories to 
 _WATCH_SECONDS = 0.1
 # A start with so many molecules is likely to need leaps, unless the network has more reactions.
 _LEAPING_COUNT, _LEAPING_REACTIONS = 10_000, 128
-_GROWTH, _MOST_GROWN = 8, 2**16  # Of the room for delayed firings.
-_MOST_UNLEAPED = 2**22  # The same, where a leaping method has firings that it can't group.
 
 
 class Finished(NamedTuple):
@@ -76,18 +73,9 @@ class Finished(NamedTuple):
 
     def roomier(self) -> Request | None:
         """If a queue was full, and may grow."""
-        request, limits, network = self.request, self.request.limits, self.request.model._network
-        has_delays = network.delayed or any(event.delay for event in network.events)
-        is_single = deferred_of(network).is_single[list(network.delayed)]
-        is_unleaped = not request.method.exact and is_single.any()
-        most = _MOST_UNLEAPED if is_unleaped else _MOST_GROWN
-        may_grow = request.may_grow and limits.max_pending < most and jax.process_count() == 1
-        if not (has_delays and may_grow):
-            return None
-        if not (self.recorded.outcomes.status == int(Status.QUEUE_FULL)).any():
-            return None
-        room = min(_GROWTH * limits.max_pending, most)
-        return replace(request, limits=replace(limits, max_pending=room))
+        roomier = self.request.with_more_room() if jax.process_count() == 1 else None
+        is_full = roomier and (self.recorded.outcomes.status == int(Status.QUEUE_FULL)).any()
+        return roomier if is_full else None
 
 
 def run_chunks(
