@@ -15,7 +15,7 @@ MAX_BYTES = 100_000_000
 
 # Ids and numbers are ASCII in all three formats, so Latin-1 will do for most Windows code pages.
 # The Asian ones are listed because a short file in one of them could pass for UTF-16.
-_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 _CODE_PAGES = ["latin_1", "cp874", "cp932", "gbk", "cp949", "cp950"]
 _GZIP = b"\x1f\x8b"
 _END_OF_FILE = "\x1a"  # Some Windows tools append it.
@@ -74,4 +74,6 @@ def _decode(data: bytes) -> str:
         threshold=math.inf,  # Formulas look like noise, which must not rule an encoding out.
         preemptive_behaviour=False,  # An editor that saves XML anew leaves its declaration as is.
     )
-    return str(readings.best())
+    # The library may rank a code page first, though hardly any other text is valid UTF-8.
+    is_narrow = b"\0" not in data
+    return str(max(readings, key=lambda text: is_narrow and "utf_8" in text.could_be_from_charset))

@@ -26,6 +26,7 @@ SAVED = {
     "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
     "utf-16 declared": lambda text: text.replace("UTF-8", "UTF-16").encode("utf-16"),
     "utf-32": lambda text: text.encode("utf-32"),
+    "utf-32 unmarked": lambda text: text.encode("utf-32-le"),
     "latin-1": lambda text: text.encode("latin-1"),
     "cp1252": lambda text: text.replace("é", "“é…”").encode("cp1252"),
     "cp1251": lambda text: text.replace("é", "скорость").encode("cp1251"),
@@ -54,8 +55,15 @@ def test_any_encoding_and_name_give_the_same_model(load, form, saved):
     assert (dict(model.initial), drift(model)) == ({"A": 10}, {"A": -20})
 
 
-@pytest.mark.parametrize("text", ["µ", "A=>;A # µM", "# café\nA = 1", "1 Müller(é) 2"])
-def test_short_utf_8_is_read_as_it_is(tmp_path, text):
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("µ", "A=>;A # µM", "# café\nA = 1", "1 Müller(é) 2"),
+        "// 細胞\nA -> B; k * A\nA = 10; k = 1 // 細胞\n",
+        pytest.param("// α→β\n" + "A -> B; k * A\n" * 300 + "k = 1 // α→β\n", id="long"),  # noqa: RUF001
+    ],
+)
+def test_utf_8_is_read_as_it_is(tmp_path, text):
     (tmp_path / "short").write_bytes(text.encode())
     assert read_text(tmp_path / "short") == text
 
