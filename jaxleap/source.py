@@ -6,7 +6,8 @@ from pathlib import Path
 
 def source_digest() -> str:
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
+    package = Path(__file__).parent
+    for path in sorted([*package.rglob("*.py"), *package.rglob("*.ll")]):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
