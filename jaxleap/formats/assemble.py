@@ -175,7 +175,15 @@ class _InCounts:
         if not self._rounds:
             return count
         # An override may leave under half a molecule. Unrounded, the model refuses it by name.
-        return call("if", call("le", count, 0.5), count, call("round", count))
+        rounded = call("if", call("le", count, 0.5), count, call("round", count))
+        return self._if_harmless(name, rounded, count)
+
+    def _if_harmless(self, name: str, rounded: Expr, count: Expr) -> Expr:
+        """An amount that no reaction changes is whole in the file, but an override may make it a
+        fraction. Rounding that would bias every rate that reads it, for the whole run."""
+        read = set(symbols(count))
+        may_change = name in self._draft.unreacting and read and read <= self._draft.params.keys()
+        return call("if_close", rounded, count) if may_change else rounded
 
     def _note_rounding(self, name: str, value: Expr) -> None:
         if not self._rounds and draws_real_numbers(self._draft, value):
@@ -203,7 +211,7 @@ class _InCounts:
             return self.in_model_units(name, value)
         count = self.molecules(value)
         if self._rounds:
-            return call("round", count)
+            return self._if_harmless(name, call("round", count), count)
         if draws_in(count) or {*self._drawn, *self._draft.odes}.intersection(symbols(count)):
             self._note_rounding(name, value)
             return call("round", count)

@@ -48,7 +48,7 @@ _MAX_SIZE = 1_000
 _MAX_BRANCHINGS = 16
 
 _INCREASING = {"exp", "floor", "ceil", "trunc", "round", "sign", "sinh", "tanh", "atan", "asinh"}
-_INCREASING |= {"min", "max", *MARKERS}
+_INCREASING |= {"min", "max", "if_close", *MARKERS}
 _INCREASING_FROM_ZERO = {"sqrt", "ln", "log", "log2", "log10"}
 _BOUNDED = {"sin": Range(-1, 1), "cos": Range(-1, 1), "cosh": Range(1, math.inf)}
 _BOUNDED |= dict.fromkeys(("acos", "acosh"), NON_NEGATIVE) | dict.fromkeys(LOGICAL, Range(0, 1))

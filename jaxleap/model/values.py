@@ -142,7 +142,8 @@ def checked_count(value: ArrayLike, what: str) -> ArrayLike:
     if bad.any():
         raise ModelError(
             f"{what} is {array[bad].flat[0]}, but must be a whole number of molecules from 0 to "
-            "2^53. Multiply a concentration by the system's size, and round it."
+            "2^53. Multiply a concentration by the system's size, and round it. In a model's file, "
+            "an amount that no reaction changes may be a fraction: write it there."
         )
     return np.abs(np.round(real)).astype(float)
 

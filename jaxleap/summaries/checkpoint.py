@@ -97,8 +97,11 @@ class Checkpoint:
         has_code |= "model" in different and bool(self._request.model._functions)
         if has_code and software != _SOFTWARE:
             return f" and, if it has Python functions of yours, {software}"
-        if header["version"] == 1 and "model" in different:
-            return ". If the model's file is unchanged, the release that began the run misread it"
+        if "model" in different:
+            return (
+                ". If the model's file is unchanged, the release that began the run read it "
+                "differently, as CHANGELOG.md describes. Only that release can finish the run"
+            )
         return ""
 
     def write_if_due(self, totals: Accumulator) -> None:

@@ -110,7 +110,8 @@ def _formula(root: Expr) -> str:
     return fold(
         root,
         lambda leaf: digest(leaf.name if isinstance(leaf, Symbol) else float(leaf.value)),
-        lambda node, arguments: digest([node.op, *arguments]),
+        # `if_close` changes no run that it lets through.
+        lambda node, parts: parts[0] if node.op == "if_close" else digest([node.op, *parts]),
     )
 
 

@@ -196,7 +196,8 @@ def _unguarded(node: Call, args: list[Expr]) -> Expr:
     """Without what file readers have added to formulas since version 1."""
     if node.op == "guard" and isinstance(args[0], Call):
         return args[0].args[0]
-    return args[0] if node.op in ("at_execution", "limit") else Call(node.op, tuple(args))
+    is_added = node.op in ("at_execution", "limit", "if_close")
+    return args[0] if is_added else Call(node.op, tuple(args))
 
 
 def _leaf_text(node: Number | Symbol) -> tuple[int, str]:

@@ -69,3 +69,14 @@ def test_whole_amount_stays_a_count(load, more, scale, count):
 
 def test_amount_of_many_molecules_stays_a_count(load):
     assert load(LIGAND + "L = 1", scale=12_374.8).initial["L"] == 12_375
+
+
+def test_an_override_is_never_rounded_far(load):
+    model = load(LIGAND + "L = first; first = 3; at time > 1: L = later; later = 2", scale=1)
+    run = {"ts": [0, 2], "key": 0, "method": jl.Direct()}
+    near = jl.simulate(model, params={"first": 1000.3, "later": 499.8}, **run)
+    assert near["L"].tolist() == [1000, 500]
+    with pytest.raises(jl.ModelError, match=r"'L' is 0\.6.*write it there"):
+        jl.simulate(model, params={"first": 0.6}, **run)
+    with pytest.raises(jl.SimulationError):
+        jl.simulate(model, params={"later": 0.6}, **run)

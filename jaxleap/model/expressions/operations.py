@@ -39,6 +39,10 @@ def _gamma(xp: ModuleType, x: Array) -> ArrayLike:
     return jax.scipy.special.gamma(x)
 
 
+def _if_close(xp: ModuleType, rounded: Array, exact: Array) -> ArrayLike:
+    return xp.where(abs(rounded - exact) <= 0.005 * abs(exact), rounded, exact)
+
+
 COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
 
 # File readers label parts of expressions with these, which change no value.
@@ -48,7 +52,7 @@ MARKERS = (
     "backward",  # The propensity of a reaction that the reader added, for where a law is negative.
 )
 # These can't be typed, and are shown as their first argument.
-INTERNAL = (*MARKERS, "limit", "shared")
+INTERNAL = (*MARKERS, "limit", "shared", "if_close")
 
 _UNARY = ("exp", "log", "log2", "log10", "sqrt", "abs", "sign", "floor", "ceil", "trunc", "round")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -69,6 +73,8 @@ OPERATIONS: dict[str, Operation] = {
     "limit": Operation(3, lambda xp, law, limit, test: xp.where(test != test, limit, law)),
     # A file's random rule and its number. Formulas that are worked out together share its value.
     "shared": Operation(2, lambda xp, value, number: value),
+    # A file's rounded amount, unless that is far from the exact one, which is then no valid count.
+    "if_close": Operation(2, _if_close),
     "gamma": Operation(1, _gamma),
     # The model replaces these two with formulas.
     "rateOf": Operation(1, lambda xp, x: x * np.nan),
