@@ -2,7 +2,7 @@ site_name: jaxleap
 site_description: Fast, accurate simulation of stochastic reaction networks in JAX
 use_directory_urls: false # So that the site can be read from disk.
 hooks: [docs/hooks.py]
-watch: [README.md, examples, jaxleap]
+watch: [README.md, CHANGELOG.md, examples, jaxleap]
 
 theme:
   name: readthedocs
@@ -27,6 +27,7 @@ nav:
   - Examples: examples/README.md
   - API reference: docs/api.md
   - Architecture: docs/architecture.md
+  - Changelog: CHANGELOG.md
 
 validation:
   omitted_files: warn

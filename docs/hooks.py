@@ -7,7 +7,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
-PUBLISHED = ("README.md", "LICENSE", "docs/*.md", "docs/images/*", "examples/*.*")
+PUBLISHED = ("README.md", "CHANGELOG.md", "LICENSE", "docs/*.md", "docs/images/*", "examples/*.*")
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

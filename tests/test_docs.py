@@ -11,7 +11,8 @@ import pytest
 import jaxleap as jl
 from tests.support.data import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / name for name in ("README.md", "CHANGELOG.md", "examples/README.md")]
+PAGES += sorted(ROOT.glob("docs/*.md"))
 
 
 def python_blocks(text):
