@@ -11,13 +11,11 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxleap.backends.kernel import graph
 from jaxleap.backends.kernel.arrays import Array, array, reduce, repeat, where, while_loop
-from jaxleap.backends.kernel.graph import BOOL, Block, Node, UnsupportedOperation
+from jaxleap.backends.kernel.graph import BOOL, F32, F64, Block, Node, UnsupportedOperation
 from jaxleap.backends.kernel.indexing import row, with_row
 from jaxleap.backends.kernel.primitives import RULES, Rule
 
-_DTYPES = {
-    np.dtype(code) for code in ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]
-}
+_DTYPES = {BOOL, F32, F64, *(np.dtype(f"{kind}{size}") for kind in "iu" for size in (1, 2, 4, 8))}
 
 
 def lower(program: ClosedJaxpr) -> Block:
@@ -28,6 +26,7 @@ def lower(program: ClosedJaxpr) -> Block:
 
 
 def checked(dtype: Any) -> np.dtype:
+    """The type, if the kernel has it."""
     if dtype not in _DTYPES:
         raise UnsupportedOperation(str(dtype))
     return dtype
@@ -43,24 +42,22 @@ def _inline(program: Jaxpr | ClosedJaxpr, *operands: Array) -> list[Array]:
     jaxpr: Any = getattr(program, "jaxpr", program)
     values = dict(zip(jaxpr.invars, operands, strict=True))
     for var, constant in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-        values[var] = array(constant, checked(var.aval.dtype))
+        values[var] = array(constant, _dtype_of(var))
 
     def read(atom: Any) -> Array:
-        return array(atom.val, checked(atom.aval.dtype)) if type(atom) is Literal else values[atom]
+        return array(atom.val, _dtype_of(atom)) if type(atom) is Literal else values[atom]
 
     for equation in _needed(jaxpr):
         name = equation.primitive.name
         rule = RULES.get(name) or _CONTROL.get(name)
         if rule is None:
             raise UnsupportedOperation(name)
-        likes: list[Any] = [var.aval for var in equation.outvars]
-        for like in likes:
-            checked(like.dtype)
+        dtypes = list(map(_dtype_of, equation.outvars))
         results = rule(*map(read, equation.invars), **equation.params)
         results = [results] if isinstance(results, Array) else results
-        for var, like, result in zip(equation.outvars, likes, results, strict=True):
-            assert result.dtype == like.dtype, name
-            values[var] = result if result.shape == like.shape else _in_shape(result, like.shape)
+        for var, dtype, result in zip(equation.outvars, dtypes, results, strict=True):
+            assert result.dtype == dtype, name
+            values[var] = _in_shape_of(var, result)
     return list(map(read, jaxpr.outvars))
 
 
@@ -73,14 +70,23 @@ def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
     return equations[::-1]
 
 
-def _in_shape(x: Array, shape: tuple[int, ...]) -> Array:
+def _dtype_of(atom: Any) -> np.dtype:
+    return checked(atom.aval.dtype)
+
+
+def _in_shape_of(var: Any, x: Array) -> Array:
+    shape = var.aval.shape
+    if x.shape == shape:
+        return x
     return x.reshape(shape) if x.size == math.prod(shape) else x.broadcast_to(shape)
 
 
 def _cond(index: Array, *operands: Array, branches: Sequence[ClosedJaxpr], **_: Any) -> list[Array]:
     node, last = index.node, len(branches) - 1
-    if index.known is not None or not last:
-        return _inline(branches[last and np.clip(node.detail[0], 0, last)], *operands)
+    if last == 0:
+        return _inline(branches[0], *operands)
+    if index.known is not None:
+        return _inline(branches[np.clip(index.known, 0, last)], *operands)
     if node.op == "convert" and node.args[0].dtype == BOOL and last == 1:
         flags = [~Array(node.args[0]), Array(node.args[0])]
     else:
@@ -95,7 +101,7 @@ def _cond(index: Array, *operands: Array, branches: Sequence[ClosedJaxpr], **_: 
 
 def _while(
     *operands: Array,
-    cond_jaxpr: ClosedJaxpr,
+    cond_jaxpr: Any,
     cond_nconsts: int,
     body_jaxpr: ClosedJaxpr,
     body_nconsts: int,
@@ -103,7 +109,7 @@ def _while(
     fixed = cond_nconsts + body_nconsts
     test = partial(_inline, cond_jaxpr, *operands[:cond_nconsts])
     turn = partial(_inline, body_jaxpr, *operands[cond_nconsts:fixed])
-    if not cond_jaxpr.out_avals[0].shape:  # type: ignore[attr-defined]
+    if not cond_jaxpr.out_avals[0].shape:
         return while_loop(lambda *values: test(*values)[0], turn, operands[fixed:])
 
     # Under the program's own `vmap`, each row of the values has a test of its own.

@@ -5,6 +5,7 @@ The laws are averaged over the part of the counts' covariance that the step damp
 out counts as a possible bias, which shortens the step.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import lax
 
 from jaxleap.methods.implicit.errors import PlannedLeap
 from jaxleap.methods.implicit.fluctuations import Fluctuations, reach
-from jaxleap.methods.implicit.linearisation import rates_at, structure_of
+from jaxleap.methods.implicit.linearisation import has_reactants, rates_at, structure_of
 from jaxleap.methods.implicit.response import diagonal_of, product
 from jaxleap.methods.implicit.system import System
 from jaxleap.methods.sharp_laws import signs_by_colour
@@ -74,7 +75,7 @@ def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
     if not np.isin(table.reaction, network.general).any():
         return jnp.zeros_like(local.rates)
     variance = table.by_species(noise.variance)
-    jump_size = table.by_species(noise.jump_size(rows_of(x, table.active)))
+    jump_size = table.by_species(noise.jump_size)
     assumed = rows_of(local.variance + 1e-30, table.species)
     quadratic, quartic = local.curvature / assumed, -local.curvature_error / (2 * assumed**2)
     # About a scarce count, the points lie too close on one side to show the higher terms.
@@ -93,6 +94,9 @@ def bias_from_tails(leap: PlannedLeap, noise: Fluctuations) -> Rates:
         moves = jnp.where(is_up, (greatest + distance)[:, None], (least - distance)[:, None])
         moves = jnp.maximum(moves, -x[:, None])
         missed = rates_at(leap.now, x[:, None] + moves, system.tau / 2)
+        # A law that doesn't vanish with its reactants jumps to 0 where those run out.
+        is_open = jax.vmap(partial(has_reactants, leap.now), -1, -1)(jnp.ceil(x[:, None] + moves))
+        missed = jnp.where(is_open, missed, 0)
         missed -= jax.vmap(on_polynomial, -1, -1)(moves)
         missed = jnp.where(jnp.isfinite(missed), missed, 0)
         return bias + 2 * jnp.exp(-rarity) * abs(missed.mean(axis=1)), None
