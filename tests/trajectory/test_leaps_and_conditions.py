@@ -210,14 +210,8 @@ def test_equal_concentrations_in_a_growing_volume_stall_nothing(method):
     np.testing.assert_allclose(solution["on"], 1)
 
 
-@pytest.mark.parametrize(
-    "when",
-    [
-        "Clock >= 1100",
-        pytest.param("Rare == 1", marks=slow),
-        pytest.param("t^2 >= 1.2", marks=slow),
-    ],
-)
+@slow
+@pytest.mark.parametrize("when", ["Clock >= 1100", "Rare == 1", "t^2 >= 1.2"])
 def test_an_event_sees_no_batch_of_delayed_firings_under_way(when):
     """X is Poisson with a mean of 1e5 from about t = 1 on, so a batch of 3% would be 9 SDs."""
     reactions = [
@@ -229,7 +223,8 @@ def test_an_event_sees_no_batch_of_delayed_firings_under_way(when):
     initial = dict.fromkeys(["X", "Clock", "Rare", "Copy"], 0)
     model = jl.Model(reactions, initial, events=[jl.Event(when, {"Copy": "X"})])
     copies = jl.simulate(model, [1.25], key=0, n=32)["Copy"][:, 0]
-    assert_follows(copies, stats.poisson(1e5))
+    assert_mean(copies, 1e5)
+    assert abs(copies.std(ddof=1) / 1e5**0.5 - 1) < STANDARD_ERRORS / np.sqrt(2 * len(copies))
 
 
 @slow

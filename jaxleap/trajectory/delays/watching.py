@@ -35,7 +35,7 @@ class Watch(NamedTuple):
 
 def watch(now: Now, share: Scalar | float) -> Watch | None:
     """None if no event could see a batch under way."""
-    network = now._kinetics.network
+    network = now.network
     table, watched = deferred_of(network), is_watched(network)
     gains = table.gains.transposed
     if not watched[table.gains.rows].any():
@@ -50,7 +50,7 @@ def watch(now: Now, share: Scalar | float) -> Watch | None:
         halfway = time_to_cross(margin._replace(gap=margin.gap / 2), now.rates)
         return jnp.where(is_moved.sum() > is_moved, 0, halfway)
 
-    unseen = smallest_over(now._margins, until_near, jnp.full_like(batch, jnp.inf))
+    unseen = smallest_over(now.margins, until_near, jnp.full_like(batch, jnp.inf))
     return Watch(jnp.where(near_event(now).any(), 0, unseen), batch)
 
 
