@@ -5,7 +5,6 @@ Z = tau J and Q = 1 - 2 Z / 3 + Z^2 / 6, every function here is a combination of
 which are the parts of one complex inverse. Inverting Q itself would square its condition number.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.numerics.arrays import rows_of
+from jaxleap.numerics.arrays import rows_of, with_rows
 from jaxleap.numerics.functions import log
 
 Matrix = Float[Array, "n n"]
@@ -22,7 +21,6 @@ Vector = Float[Array, " n"]
 
 _ROOT = complex(1 / 3, 2**0.5 / 6)  # Q = (1 - root Z) (1 - conjugate(root) Z).
 _FILTER_DEGREE = 12
-_BLOCK = 12  # Columns. XLA stores the products of more before it adds them up.
 
 
 class Response(NamedTuple):
@@ -70,19 +68,13 @@ def outgrows(response: Response) -> Bool[Array, " n"]:
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:
-    """`matrix @ vector`, in operations that batch with the trajectories innermost."""
-    width = _BLOCK if len(vector) <= 4 * _BLOCK else len(vector)
-    blocks = (slice(i, i + width) for i in range(0, len(vector), width))
-    return reduce(jnp.add, ((matrix[:, block] * vector[block]).sum(axis=1) for block in blocks))
+    """`matrix @ vector`, for which XLA might call a library that rounds by the batch's size."""
+    return (matrix * vector).sum(axis=1)
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
-    """`left @ right`, in operations that batch with the trajectories innermost."""
-
-    def add_term(total: Matrix, factors: tuple[Vector, Vector]) -> tuple[Matrix, None]:
-        return total + factors[0][:, None] * factors[1], None
-
-    return lax.scan(add_term, jnp.zeros_like(left), (left.T, right))[0]
+    """`left @ right`, a row at a time."""
+    return lax.map(lambda row: times(right.T, row), left)
 
 
 def diagonal_of(matrix: Matrix) -> Vector:
@@ -92,38 +84,42 @@ def diagonal_of(matrix: Matrix) -> Vector:
 def inverse(matrix: Matrix) -> Matrix:
     """Gauss-Jordan elimination with no pivoting, which would differ between trajectories. A poor
     pivot fails the step, and a shorter step's matrix is nearer the identity."""
-    size, places = len(matrix), np.arange(len(matrix), dtype=np.int32)
 
-    def eliminate(matrix: Matrix, k: Array) -> tuple[Matrix, None]:
-        here = places == k
-        row = jnp.where(here, 1, rows_of(matrix, k)) / rows_of(matrix.ravel(), k * (size + 1))
-        column = rows_of(matrix.ravel(), places * size + k)[:, None]
-        return jnp.where(here[:, None], row, jnp.where(here, 0, matrix) - column * row), None
+    def eliminate(k: Array, matrix: Matrix) -> Matrix:
+        row, column, rest = _split_at_pivot(matrix, k, 1)
+        row /= rows_of(column, k)
+        return with_rows(rest - column[:, None] * row, k, row)
 
-    return lax.scan(eliminate, matrix, jnp.asarray(places))[0]
+    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, matrix)
 
 
 def _complex_inverse(real: Matrix, imaginary: Matrix) -> tuple[Matrix, Matrix]:
     """Gauss-Jordan elimination. Chemistry's matrices are dominated by their diagonals, so it has no
     pivoting, which would differ between trajectories."""
-    places = np.arange(len(real), dtype=np.int32)
 
-    def eliminate(parts: tuple[Matrix, Matrix], k: Array) -> tuple[tuple[Matrix, Matrix], None]:
-        here = places == k
-        a, b = (rows_of(part.ravel(), k * (len(real) + 1)) for part in parts)
-        row = [
-            jnp.where(here, one, rows_of(part, k)) for part, one in zip(parts, (1, 0), strict=True)
-        ]
+    def eliminate(k: Array, parts: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        real_row, u, real_rest = _split_at_pivot(parts[0], k, 1)
+        imaginary_row, v, imaginary_rest = _split_at_pivot(parts[1], k, 0)
+        a, b = rows_of(u, k), rows_of(v, k)
         scale = 1 / (a * a + b * b)
-        x, y = (row[0] * a + row[1] * b) * scale, (row[1] * a - row[0] * b) * scale
-        u, v = (rows_of(part.ravel(), places * len(real) + k)[:, None] for part in parts)
-        rest = [jnp.where(here, 0, part) for part in parts]
-        return (
-            jnp.where(here[:, None], x, rest[0] - u * x + v * y),
-            jnp.where(here[:, None], y, rest[1] - u * y - v * x),
-        ), None
+        x, y = (
+            (real_row * a + imaginary_row * b) * scale,
+            (imaginary_row * a - real_row * b) * scale,
+        )
+        u, v = u[:, None], v[:, None]
+        new = real_rest - u * x + v * y, imaginary_rest - u * y - v * x
+        return with_rows(new[0], k, x), with_rows(new[1], k, y)
 
-    return lax.scan(eliminate, (real, imaginary), jnp.asarray(places))[0]
+    return lax.fori_loop(np.int32(0), np.int32(len(real)), eliminate, (real, imaginary))
+
+
+def _split_at_pivot(matrix: Matrix, k: Array, pivot: float) -> tuple[Vector, Vector, Matrix]:
+    """Row `k` with another `pivot`, column `k`, and the matrix with zeros in that column."""
+    row = jnp.where(np.arange(len(matrix), dtype=np.int32) == k, pivot, rows_of(matrix, k))
+    column = lax.dynamic_index_in_dim(matrix, k, 1, False, allow_negative_indices=False)
+    zeros = jnp.zeros_like(column)
+    rest = lax.dynamic_update_index_in_dim(matrix, zeros, k, 1, allow_negative_indices=False)
+    return row, column, rest
 
 
 def undamped_phase(response: Response, probe: Vector, scale: Vector) -> tuple[Scalar, Vector]:
