@@ -123,7 +123,7 @@ def linearise(f: Slope, y: Vector, h: Scalar, resolution: Scalar, negligible: Ve
     derivatives = jnp.where(jnp.isfinite(derivatives), derivatives, 0)
     _, exact = jax.jvp(partial(f, y), (jnp.zeros_like(h),), (jnp.ones_like(h),))
     jacobian, by_time = derivatives[:, :n], jnp.where(jnp.isfinite(exact), exact, derivatives[:, n])
-    solver = inverse(np.eye(n, dtype=y.dtype) - (GAMMA * h) * jacobian) * (GAMMA * h)
+    solver = inverse(np.eye(n, dtype=y.dtype) - (GAMMA * h) * jacobian)[0] * (GAMMA * h)
     return Linearised(slopes[:, -1], by_time, jacobian, solver, negligible, resolution)
 
 

@@ -198,3 +198,31 @@ def test_noise_that_a_law_gets_only_from_its_curvature():
     )
     variance = 5 * (1000 * 249_750 + 1000**2 * 2 * 250**2 / 200)
     assert_sd(jl.simulate(model, [5], key=0, n=1024)["P"], variance**0.5, bias=0.02 * variance**0.5)
+
+
+def test_a_fast_count_keeps_its_noise_when_its_enzyme_is_destroyed():
+    reactions = {"E + X -> E + Y": 1, "E + Y -> E + X": 1, "G -> H": 0.2, "H + E -> H": 1e5}
+    solution = jl.simulate(
+        network(reactions, {"X": 10**4, "E": 1000, "G": 1}), [100], key=0, n=1024
+    )
+    is_mixed = solution["X"] < 5300  # On a few paths the enzyme is gone before X has relaxed.
+    assert is_mixed.mean() > 0.99
+    assert_sd(solution["X"][is_mixed], 50, bias=1)
+
+
+def test_paths_leave_a_saddle_that_an_event_makes():
+    """Soon after the event, each path makes P at the rate of the high state or of the low one."""
+    laws = {"0 -> X": "2e10 / (1 + (Y / 1e10)^h)", "0 -> Y": "2e10 / (1 + (X / 1e10)^h)"}
+    reactions = [jl.Reaction(equation, propensity=law) for equation, law in laws.items()]
+    reactions += [
+        jl.Reaction("X -> 0", 1),
+        jl.Reaction("Y -> 0", 1),
+        jl.Reaction("X -> X + P", 1e-7),
+    ]
+    steeper = jl.Event("t >= 50000", {"h": 4})
+    model = jl.Model(reactions, {"X": 10**10, "Y": 10**10}, {"h": 1}, events=[steeper])
+    made = jl.simulate(model, [100_000], key=0, n=64)["P"] - 5e7
+    high, low = 2.0, 0.0
+    for _ in range(20):
+        high, low = 2 / (1 + low**4), 2 / (1 + high**4)
+    np.testing.assert_allclose(made, 5e7 * np.where(made > 5e7, high, low), atol=1e5)

@@ -7,10 +7,13 @@ read those counts, and either may freeze them, so its time has to be foreseen.
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit.control import Control
 from jaxleap.methods.implicit.linearisation import structure_of
+from jaxleap.methods.implicit.response import times
 from jaxleap.methods.implicit.system import System
 from jaxleap.methods.now import Flag, Now
 from jaxleap.methods.stored_paths import SLOTS_PER_LEAP, Point, StoredPaths
@@ -19,6 +22,8 @@ from jaxleap.model.dynamics.sparse import placed
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.dynamics.triggers import Margin, largest_over
 from jaxleap.numerics.arrays import rows_of
+
+Places = Int[np.ndarray, " sides"]
 
 _DAMPED = 0.35  # Relaxation times in a step.
 
@@ -55,12 +60,33 @@ def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scal
 def hold_on_damping(system: System) -> Rates:
     """For each reaction, the largest share of a damped count's rate of relaxation that one firing
     could take away. It is 1 for the loss of the only enzyme that turns that count over."""
-    table = structure_of(system.network)
-    if not len(table.couples):
+    if not len(structure_of(system.network).couples):
         return jnp.zeros_like(system.rates)
-    damped, held_by = table.couples.ravel(), table.species[table.couples[:, ::-1].ravel()]
-    z = rows_of(jnp.where(system.whole, 0, system.z), table.species[damped])
-    lost = system.tau * abs(table.own[damped].astype(z.dtype) * system.local.mixed.repeat(2))
-    shares = jnp.where((z > _DAMPED) & rows_of(system.whole, held_by), lost / z, 0)
+    _, held_by, shares = _damping_lost_per_molecule(system)
+    shares = jnp.where(rows_of(system.whole, held_by), abs(shares), 0)
     by_species = placed(held_by, len(system.x)).largest_product(shares)
     return stoichiometry(system.network).magnitude.transposed.largest_product(by_species)
+
+
+def damping_lost(system: System, firings: Rates) -> Scalar:
+    """The largest share of a damped count's rate of relaxation that these critical firings take
+    away, by themselves or through the counts that follow them within a step."""
+    table, net = structure_of(system.network), stoichiometry(system.network).net
+    if not len(table.couples):
+        return jnp.zeros_like(system.tau)
+    moved = jnp.where(system.whole, net @ firings, 0)
+    push = table.net @ (firings + system.tau * table.rate_change(system.local.slopes, moved))
+    followed = table.by_species(times(system.response.at_end, push))
+    change = jnp.where(system.whole, moved, jnp.maximum(followed, -system.at))
+    damped, held_by, shares = _damping_lost_per_molecule(system)
+    return (placed(damped, len(change)) @ (shares * rows_of(change, held_by))).max()
+
+
+def _damping_lost_per_molecule(system: System) -> tuple[Places, Places, Float[Array, " sides"]]:
+    """For each side of each couple: its species, the other side's, and the share of the first one's
+    rate of relaxation that a further molecule of the second takes away, if the first is damped."""
+    table = structure_of(system.network)
+    sides, held_by = table.couples.ravel(), table.species[table.couples[:, ::-1].ravel()]
+    z = rows_of(jnp.where(system.whole, 0, system.z), table.species[sides])
+    lost = system.tau * table.own[sides].astype(z.dtype) * system.local.mixed.repeat(2)
+    return table.species[sides], held_by, jnp.where(z > _DAMPED, lost / z, 0)

@@ -169,13 +169,14 @@ def of_oscillation(phase: Scalar) -> Scalar:
     return jnp.where(phase > _MAX_PHASE / 2, phase / _MAX_PHASE, 0)
 
 
-def of_growth(leap: PlannedLeap) -> Scalar:
-    """Steps may be long while a growing count is whole. Once it is leaped, they may so be far too
-    long for `of_oscillation` to see its growth."""
+def of_growth(leap: PlannedLeap, noise: Fluctuations) -> Scalar:
+    """Steps may be long while a growing count is whole, or before an event makes a state unstable.
+    They may then be far too long for `of_oscillation` to see the growth, and would damp it."""
     system = leap.system
     is_new = ~system.whole & (system.at > 0) & (system.at < _LATELY_SCARCE)
     is_new = rows_of(is_new, structure_of(system.network).active)
-    return jnp.where((is_new & outgrows(system.response)).any(), _OUTGROWN, 0 * system.tau)
+    grows = (is_new & outgrows(system.response)).any() | noise.grows
+    return jnp.where(grows, _OUTGROWN, 0 * system.tau)
 
 
 def jumpy_reactions(leap: PlannedLeap) -> tuple[Mask, Bool[Array, ""]]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxleap.methods.implicit.linearisation import structure_of
 from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product, times
@@ -49,6 +49,7 @@ class Fluctuations(NamedTuple):
             It is more where feedback makes the count vary more than a Poisson count does.
         passing: The planned change, as it is at ever earlier times within the step. It shows a
             brief overshoot, as after a dose, that is over by the step's end.
+        grows: Whether some mode was seen to grow faster than a shift, as one does at a saddle.
     """
 
     covariance: Matrix
@@ -57,6 +58,7 @@ class Fluctuations(NamedTuple):
     moving: Matrix
     jump_size: Vector
     passing: Float[Array, "shifts active"]
+    grows: Bool[Array, ""]
 
     @property
     def variance(self) -> Vector:
@@ -121,17 +123,18 @@ def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuatio
 
     def next_band(old: _Sweep, number: Array) -> tuple[_Sweep, Array]:
         shift, found = old.shift * _SHIFT_RATIO, old.found
-        resolvent = inverse(shift * identity - z)
+        resolvent, grows = inverse(shift * identity - z)
         is_further = ((resolvent - found.moving) * noise).sum(axis=1) > 0
         found = found._replace(
             moved_by=jnp.where(is_further, resolvent, found.moved_by),
             moving=jnp.where(is_further[:, None], resolvent, found.moving),
+            grows=found.grows | grows,
             passing=found.passing.at[number].set(times(resolvent, drift) * jnp.minimum(shift, 1)),
         )
         return with_band(_Sweep(shift, old.noise, found), resolvent), shift < fastest
 
     shift = jnp.asarray(_SLOWEST_SHIFT_PER_EPS * eps, z.dtype)
-    resolvent = inverse(shift * identity - z)
+    resolvent, grows = inverse(shift * identity - z)
     # Three implicit Euler steps, each as long as one over the shift, under a steady push.
     once = shift * resolvent
     twice = product(once, once)
@@ -144,6 +147,7 @@ def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuatio
         moving=built_up,
         jump_size=jumps / 3,
         passing=jnp.zeros((_MAX_SHIFTS, len(z)), z.dtype),
+        grows=grows,
     )
     swept = with_band(_Sweep(shift, noise, first), resolvent)
     found = repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found

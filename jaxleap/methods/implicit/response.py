@@ -81,16 +81,18 @@ def diagonal_of(matrix: Matrix) -> Vector:
     return rows_of(matrix.ravel(), np.arange(len(matrix)) * (len(matrix) + 1))
 
 
-def inverse(matrix: Matrix) -> Matrix:
-    """Gauss-Jordan elimination with no pivoting, which would differ between trajectories. A poor
-    pivot fails the step, and a shorter step's matrix is nearer the identity."""
+def inverse(matrix: Matrix) -> tuple[Matrix, Bool[Array, ""]]:
+    """With whether the determinant is negative. It is Gauss-Jordan elimination with no pivoting,
+    which would differ between trajectories. A poor pivot fails the step, and a shorter step's
+    matrix is nearer the identity."""
 
-    def eliminate(k: Array, matrix: Matrix) -> Matrix:
-        row, column, rest = _split_at_pivot(matrix, k, 1)
-        row /= rows_of(column, k)
-        return with_rows(rest - column[:, None] * row, k, row)
+    def eliminate(k: Array, so_far: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+        row, column, rest = _split_at_pivot(so_far[0], k, 1)
+        pivot = rows_of(column, k)
+        row /= pivot
+        return with_rows(rest - column[:, None] * row, k, row), so_far[1] ^ (pivot < 0)
 
-    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, matrix)
+    return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, (matrix, np.False_))
 
 
 def _complex_inverse(real: Matrix, imaginary: Matrix) -> tuple[Matrix, Matrix]:

@@ -19,7 +19,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors, validity
-from jaxleap.methods.implicit.approach import foreseeing_triggers, hold_on_damping, of_approach
+from jaxleap.methods.implicit.approach import (
+    damping_lost,
+    foreseeing_triggers,
+    hold_on_damping,
+    of_approach,
+)
 from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
@@ -54,7 +59,7 @@ class ImplicitState(NamedTuple):
     jumpy: Mask  # The reactions that were last seen to move a count far in one firing.
     lead: Lead
     has_lead: Truth
-    lead_freezes: Truth  # Whether its last firing may freeze a fast count.
+    lead_freezes: Truth  # Whether its firings may freeze a fast count.
     probe: Float[Array, " active"]  # Where `undamped_phase` has got to.
     variance: Counts  # As last estimated.
     to_rest: Counts  # The change that would bring the fast counts to rest, as last planned.
@@ -144,8 +149,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     is_sound &= ~state.control.only_looks
 
     runs_ahead = is_sound & ~state.has_lead & _could_fire(system, plan)
-    hold = hold_on_damping(system)
-    course = _course(system, plan, judgement.leap, hold)
+    course = _course(system, plan, judgement.leap)
     lead, paths, turns = run_ahead(now, course, paths, u.paths, runs_ahead)
     fired = (lead.firings + lead.last_firing).sum()
     gains_lead = runs_ahead & ((fired > 0) | (lead.duration < system.tau))
@@ -158,7 +162,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     paths = select(accept, advanced, paths.record(point, midway))
 
     after = select(accept, _leaped(system, plan, draw, state), state)
-    freezes = (hold * lead.last_firing > _FREEZING).any()
+    freezes = damping_lost(system, lead.firings + lead.last_firing) > _FREEZING
     with_lead = after._replace(lead=lead, has_lead=gains_lead, lead_freezes=freezes)
     after = select(gains_lead, with_lead, after)
     led = jnp.where(gains_lead, lead.duration, jnp.inf)
@@ -291,7 +295,7 @@ def _judge(
         jnp.where(state.has_lead, 0, of_split),
         errors.of_range(leap),
         errors.of_oscillation(phase),
-        errors.of_growth(leap),
+        errors.of_growth(leap, noise),
         of_reach,
         of_approach(now, state.control, tau, plan.end),
     ]
@@ -306,9 +310,9 @@ def _could_fire(system: System, plan: _Plan) -> Truth:
     return (system.critical & (system.rates + rise > 0)).any()
 
 
-def _course(system: System, plan: _Plan, leap: errors.PlannedLeap, hold: Rates) -> Course:
+def _course(system: System, plan: _Plan, leap: errors.PlannedLeap) -> Course:
     near_event = leap_conditions.near_event(leap.now, MAX_FIRINGS + 1)
-    may_freeze = hold * MAX_FIRINGS > _FREEZING
+    may_freeze = hold_on_damping(system) * MAX_FIRINGS > _FREEZING
     # The leap reads its laws at the lead's mean counts, which is right only for linear ones. Its
     # checks cover a swing that is no larger than the noise.
     table, noise = structure_of(system.network), plan.noise
