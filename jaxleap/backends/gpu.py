@@ -86,14 +86,15 @@ def _arguments(
     return (inputs, launch), (tables, Paused(xp.zeros(1, np.int32), lanes))
 
 
+def compile_worker(loop: Loop, is_large: bool, left_out: LeftOut) -> GpuKernel:
+    with precision_for(loop.dtype, loop.problem.kinetics, is_large):
+        example = _arguments(loop, cpu.example_for(loop), np)
+        return compile_for_gpu(partial(_work, loop, left_out), *example)
+
+
 @made_once
 def kernels_for(loop: Loop, is_large: bool) -> Growing[GpuKernel]:
-    def compile(left_out: LeftOut) -> GpuKernel:
-        with precision_for(loop.dtype, loop.problem.kinetics, is_large):
-            example = _arguments(loop, cpu.example_for(loop), np)
-            return compile_for_gpu(partial(_work, loop, left_out), *example)
-
-    return cpu.kept_on_disk(GpuKernel, compile, loop, is_large)
+    return cpu.kept_on_disk(GpuKernel, partial(compile_worker, loop, is_large), loop, is_large)
 
 
 def _warps(kernel: GpuKernel, paths: int, memory: float) -> int:

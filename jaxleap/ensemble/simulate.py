@@ -84,8 +84,8 @@ def simulate(
             plain call raises as needed.
         max_firings: Keep so many of each trajectory's first firings, with their times, in
             `Solution.firings`. It needs an exact method.
-        backend: `"kernel"` compiles the loop to machine code for a CPU, and `"xla"` runs it
-            under `jax.vmap` on any device. None is the kernel wherever it can run.
+        backend: `"kernel"` compiles the loop to machine code for a CPU or an NVIDIA GPU, and
+            `"xla"` runs it under `jax.vmap`. None is the kernel wherever it can run.
 
     Raises:
         ModelError: If an argument is wrong, or the result can't fit in memory.
