@@ -130,15 +130,16 @@ class GpuRun:
         """The tables after each launch of at most so many `threads`. The next one consumes them."""
         loop, warps, budget, is_finished = self._loop, 0, _FIRST_BUDGET, False
         with jax.enable_x64(True):
-            ensemble = jax.device_put(self._ensemble, self._device)
-            kernels = kernels_for(loop, cpu.are_large(_first.eval_shape(loop, 0, ensemble)[1][0]))
+            _, (likes, _) = _first.eval_shape(loop, 0, self._ensemble)
+        kernels = kernels_for(loop, cpu.are_large(likes))
         while not is_finished:
             kernel, left_out = kernels.get(left_out, compiling)
             fitting = _warps(kernel, threads, self._memory)
             with jax.enable_x64(True):
                 # If a larger program has room for fewer threads, all the paths start again.
                 if not (is_resumed := fitting == warps):
-                    (inputs, _), shared = _first(loop, warps := fitting, ensemble)
+                    warps, ensemble = fitting, jax.device_put(self._ensemble, self._device)
+                    (inputs, _), shared = _first(loop, warps, ensemble)
                 launch = Launch(np.bool_(is_resumed), np.float32(budget))  # type: ignore[arg-type]
                 began = time.perf_counter()
                 shared, news = _launch(kernel, warps, (inputs, launch), shared)

@@ -70,7 +70,7 @@ class Compiled:
         self, handler: str, scratch: list[jax.ShapeDtypeStruct], inputs: PyTree, tables: PyTree
     ) -> PyTree:
         leaves = self._checked([jnp.asarray(x) for x in jax.tree.leaves((inputs, tables))])
-        written = [i for i, argument in enumerate(self.arguments) if argument.is_written]
+        written = [i for i, x in enumerate(leaves) if self.arguments[i].is_written and x.size]
         if not written:
             return tables
         results = jax.ffi.ffi_call(
@@ -78,7 +78,7 @@ class Compiled:
             [*scratch, *(jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in written)],
             input_output_aliases={i: k for k, i in enumerate(written, len(scratch))},
             vmap_method="sequential",
-        )(*leaves)
+        )(*map(_with_memory, leaves))
         for i, result in zip(written, results[len(scratch) :], strict=True):
             leaves[i] = result
         return jax.tree.unflatten(jax.tree.structure((inputs, tables)), leaves)[1]
@@ -111,6 +111,12 @@ class Kernel(Compiled):
         run: Any = _Run(library["run"])
         run.library = library
         return run
+
+
+def _with_memory(x: jax.Array) -> jax.Array:
+    """XLA need not give an empty array a buffer. Only its number of rows is read, and a scalar
+    stands for none."""
+    return x if x.size else jnp.zeros(x.shape[:1] if len(x) else (), np.uint8)
 
 
 def handler_name(program: bytes, platform: str, machine_code: Callable[[], bytes]) -> str:

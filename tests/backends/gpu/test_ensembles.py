@@ -114,6 +114,18 @@ def test_launches_pause_in_the_middle_of_trajectories_and_report_progress(on_gpu
         assert run.report().done < 100
 
 
+def test_paths_start_again_if_the_number_of_threads_changes(on_gpu, monkeypatch):
+    def ends(backend):
+        if backend:
+            monkeypatch.setattr(gpu, "_warps", lambda *_, sizes=[2, 2]: sizes.pop() if sizes else 1)
+        return jl.simulate(SMALL, [4], backend=backend, **EXACT).xs
+
+    with on_gpu():
+        assert gpu_check.has_gpu_kernel(jax.devices()[0], "kernel")
+    monkeypatch.setattr(gpu, "_LAUNCH_SECONDS", 1e-9)
+    on_both(on_gpu, ends)
+
+
 def test_threads_fit_the_card():
     kernel = cuda.GpuKernel(32, 32 * 10**6, [], b"")
     assert [gpu._warps(kernel, 10**6, memory) for memory in (1e6, 8e9, 80e9)] == [1, 50, 500]
