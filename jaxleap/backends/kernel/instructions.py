@@ -85,7 +85,10 @@ class Code:
         return f"%v{self._names}"
 
     def type(self, dtype: np.dtype, varies: bool) -> str:
-        return f"<{self.width} x {scalar_type(dtype)}>" if varies else scalar_type(dtype)
+        """A flag that varies has 64 equal bits, as LLVM is slow to pack and unpack single ones."""
+        if not varies:
+            return scalar_type(dtype)
+        return f"<{self.width} x {scalar_type(I64 if dtype == BOOL else dtype)}>"
 
     def typed(self, x: Value) -> str:
         return f"{self.type(x.dtype, x.varies)} {x.text}"
@@ -106,6 +109,9 @@ class Code:
         """As a vector."""
         if x.varies:
             return x
+        if x.dtype == BOOL:
+            wide = self.cast("sext", x, I64) if x.text[0] == "%" else literal(-int(x.text))
+            return self.spread(wide)._replace(dtype=BOOL)
         if x.text[0] != "%":
             return Value(f"splat ({self.typed(x)})", x.dtype, True)
         t = self.type(x.dtype, True)
@@ -138,8 +144,9 @@ class Code:
     def apply(self, op: str, *operands: Value) -> Value:
         dtype, varies = operands[-1].dtype, any(x.varies for x in operands)
         if op == "select":
-            typed = [self.typed(self.spread(x) if varies else x) for x in operands]
-            return Value(self.pure(f"select {', '.join(typed)}"), dtype, varies)
+            flag = self._narrow(operands[0]) if varies else self.typed(operands[0])
+            yes, no = (self.typed(self.spread(x) if varies else x) for x in operands[1:])
+            return Value(self.pure(f"select {flag}, {yes}, {no}"), dtype, varies)
         rule = _RULES[op][_COLUMNS[dtype.kind]]
         if not rule and op == "neg":
             return self.apply("sub", literal(0, dtype), *operands)
@@ -152,7 +159,14 @@ class Code:
             arguments = ", ".join([f"{t} {text}" for text in texts] + zero_is_valid)
             return Value(self.pure(f"call {t} @llvm.{rule[1:]}({arguments})"), dtype, varies)
         text = self.pure(f"{rule} {t} {', '.join(texts)}")
+        if op in COMPARISONS and varies:
+            text = self.pure(f"sext <{self.width} x i1> {text} to {self.type(BOOL, True)}")
         return Value(text, BOOL if op in COMPARISONS else dtype, varies)
+
+    def _narrow(self, flags: Value) -> str:
+        """As a vector of single bits, with its type."""
+        text = self.pure(f"icmp slt {self.typed(self.spread(flags))}, zeroinitializer")
+        return f"<{self.width} x i1> {text}"
 
     def _extreme(self, op: str, a: Value, b: Value) -> Value:
         """Of floats: NaN wins, and a tie of 0 and -0 goes to `b`, as in NumPy."""
@@ -195,7 +209,7 @@ class Code:
 
     def bits(self, flags: Value) -> Value:
         """A vector of flags as the bits of an integer."""
-        text = self.pure(f"bitcast {self.typed(self.spread(flags))} to i{self.width}")
+        text = self.pure(f"bitcast {self._narrow(flags)} to i{self.width}")
         if self.width < 64:
             text = self.pure(f"zext i{self.width} {text} to i64")
         return Value(text, I64)

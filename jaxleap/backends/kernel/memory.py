@@ -281,12 +281,14 @@ class Memory:
         return f"{how} {self.code.typed(raw)}, ptr {pointer}, align {raw.dtype.itemsize}"
 
     def _encoded(self, value: Value, varies: bool) -> Value:
-        value = self.code.spread(value) if varies else value
-        return self.code.cast("sext" if varies else "zext", value, stored_as(value.dtype, varies))
+        dtype = stored_as(value.dtype, varies)
+        if varies:
+            return self.code.spread(value)._replace(dtype=dtype)
+        return self.code.cast("zext", value, dtype)
 
     def _decoded(self, raw: Value, place: Place) -> Value:
         for storage in place.storages:
             storage.is_read = True
-        if place.dtype != BOOL:
-            return raw
-        return self.code.apply("lt" if place.varies else "ne", raw, literal(0, raw.dtype))
+        if place.dtype != BOOL or (place.varies and raw.varies):
+            return raw._replace(dtype=place.dtype)
+        return self.code.apply("ne", raw, literal(0, raw.dtype))
