@@ -7,13 +7,13 @@ them stiff, and leaves the law of the total as it was, so a master equation give
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxleap as jl
 from tests.methods.running import steps
 from tests.support.exact import law_of_one_count
 from tests.support.models import network
-from tests.support.statistics import assert_mean, assert_promise, assert_share
+from tests.support.statistics import assert_mean, assert_promise, assert_sd, assert_share
 
 pytestmark = pytest.mark.slow
 EXCHANGE = {"X -> Y": "fast", "Y -> X": "fast"}
@@ -112,13 +112,16 @@ def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
     [
         ("1000 * max(10 - abs(X - 5000), 0)", 100),
         (lambda x, p, t: 1000 * jnp.exp(-(((x["X"] - 5000) / 4) ** 2)), 4 * np.sqrt(np.pi)),
+        ("10 + 50 * exp(-((X - 5000) / 50)^2)", 200 + 2.5 * np.sqrt(np.pi)),
     ],
-    ids=["expression", "function"],
+    ids=["expression", "function", "on a background"],
 )
 def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
     reactions = [jl.Reaction("0 -> X", 1000), jl.Reaction("A <-> B", (fast, fast))]
     reactions.append(jl.Reaction("0 -> S", propensity=law))
-    solution = jl.simulate(jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=128)
+    solution = jl.simulate(
+        jl.Model(reactions, {"X": 0, "A": 1000}), [20], key=0, n=128 if area < 200 else 1024
+    )
     assert_mean(solution["S"], area, bias=0.005 * area)
 
 
@@ -162,3 +165,64 @@ def test_a_fast_overshoot_after_a_dose_passes_a_threshold():
     solution = jl.simulate(model.replace(events=events), [20], key=0, n=64)
     assert ((solution.stop_time > 10) & (solution.stop_time < 10.001)).all()
     assert steps(solution).max() < 5000
+
+
+def test_a_steep_law_of_a_fast_count_that_follows_a_brief_switch():
+    """X is about 1,000 while the gene is on, a tenth of the time, and otherwise 0."""
+    reactions = {"Off -> On": 1, "On -> Off": 9, "On -> On + X": 1e8, "X -> 0": 1e5}
+    reactions = [jl.Reaction(*item) for item in reactions.items()]
+    reactions.append(jl.Reaction("0 -> P", propensity="1000 * X^4 / (500^4 + X^4)"))
+    solution = jl.simulate(jl.Model(reactions, {"Off": 1}), [10], key=0, n=128)
+    time_on = 0.1 * (10 - 0.1)
+    made = 1000 * time_on * stats.poisson(1000).expect(lambda x: 1 / (1 + (500 / x) ** 4), lb=1)
+    assert_mean(solution["P"], made, bias=0.005 * made)
+
+
+@pytest.mark.parametrize("steeper", [3, 30])
+def test_a_kink_that_changes_how_fast_a_count_relaxes(steeper):
+    reactions = [jl.Reaction("0 -> X", 1e6)]
+    reactions.append(jl.Reaction("X -> 0", propensity="X + b * max(X - 1e6, 0)"))
+    model = jl.Model(reactions, {"X": 10**6}, {"b": steeper})
+    x = np.arange(990_000, 1_010_000)
+    logs = np.cumsum(np.log(1e6 / (x + steeper * np.maximum(x - 1e6, 0))))
+    chances = special.softmax(logs)
+    mean = chances @ x
+    sd = np.sqrt(chances @ (x - mean) ** 2)
+    assert_promise(jl.simulate(model, [10], key=0, n=8192).xs, np.array([[mean]]), np.array([[sd]]))
+
+
+def test_noise_that_a_law_gets_only_from_its_curvature():
+    """A B is 250,000 less the square of a fluctuation, whose variance is 250."""
+    model = network(
+        {"A -> B": 100, "B -> A": 100, "A + B -> A + B + P": 1000}, {"A": 500, "B": 500}
+    )
+    variance = 5 * (1000 * 249_750 + 1000**2 * 2 * 250**2 / 200)
+    assert_sd(jl.simulate(model, [5], key=0, n=1024)["P"], variance**0.5, bias=0.02 * variance**0.5)
+
+
+def test_a_fast_count_keeps_its_noise_when_its_enzyme_is_destroyed():
+    reactions = {"E + X -> E + Y": 1, "E + Y -> E + X": 1, "G -> H": 0.2, "H + E -> H": 1e5}
+    solution = jl.simulate(
+        network(reactions, {"X": 10**4, "E": 1000, "G": 1}), [100], key=0, n=1024
+    )
+    is_mixed = solution["X"] < 5300  # On a few paths the enzyme is gone before X has relaxed.
+    assert is_mixed.mean() > 0.99
+    assert_sd(solution["X"][is_mixed], 50, bias=1)
+
+
+def test_paths_leave_a_saddle_that_an_event_makes():
+    """Soon after the event, each path makes P at the rate of the high state or of the low one."""
+    laws = {"0 -> X": "2e10 / (1 + (Y / 1e10)^h)", "0 -> Y": "2e10 / (1 + (X / 1e10)^h)"}
+    reactions = [jl.Reaction(equation, propensity=law) for equation, law in laws.items()]
+    reactions += [
+        jl.Reaction("X -> 0", 1),
+        jl.Reaction("Y -> 0", 1),
+        jl.Reaction("X -> X + P", 1e-7),
+    ]
+    steeper = jl.Event("t >= 50000", {"h": 4})
+    model = jl.Model(reactions, {"X": 10**10, "Y": 10**10}, {"h": 1}, events=[steeper])
+    made = jl.simulate(model, [100_000], key=0, n=64)["P"] - 5e7
+    high, low = 2.0, 0.0
+    for _ in range(20):
+        high, low = 2 / (1 + low**4), 2 / (1 + high**4)
+    np.testing.assert_allclose(made, 5e7 * np.where(made > 5e7, high, low), atol=1e5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import jaxleap as jl
 from tests.support.models import network
@@ -57,3 +57,23 @@ def test_a_decay_over_thirty_e_folds():
     solution = jl.simulate(network({"X -> 0": 1}, {"X": 10**15}), [20, 30], key=0, n=4096)
     assert_mean(solution["X"][:, 0], 1e15 * np.exp(-20), bias=0.05 * np.sqrt(1e15 * np.exp(-20)))
     assert_follows(solution["X"][:, 1], stats.poisson(1e15 * np.exp(-30)))
+
+
+@pytest.mark.parametrize("hill", [4, 8, 20])
+def test_two_genes_whose_loop_turns_faster_than_they_decay(hill):
+    """The loop only turns the fluctuations, so they stay those of Poisson counts."""
+    laws = {"0 -> X": "2e6 / (1 + (Y / 1e6)^h)", "0 -> Y": "2e6 / (1 + (1e6 / X)^h)"}
+    reactions = [jl.Reaction(equation, propensity=law) for equation, law in laws.items()]
+    reactions += [jl.Reaction("X -> 0", 1), jl.Reaction("Y -> 0", 1)]
+    model = jl.Model(reactions, {"X": 10**6, "Y": 10**6}, {"h": hill})
+    assert_sd(jl.simulate(model, [10], key=0, n=8192)["X"], 1000, bias=20)
+
+
+def test_a_loop_through_a_continuous_variable():
+    """By the linear noise approximation, which is all but exact at a million molecules."""
+    reactions = [jl.Reaction("0 -> X", propensity="2e6 / (1 + (V / 1e6)^40)")]
+    reactions.append(jl.Reaction("X -> 0", 1))
+    model = jl.Model(reactions, {"X": 10**6}, {"V": 1e6}, odes={"V": "0.5 * (X - V)"})
+    covariance = linalg.solve_continuous_lyapunov([[-1, -20], [0.5, -0.5]], np.diag([-2e6, 0]))
+    sd = np.sqrt(covariance[0, 0])
+    assert_sd(jl.simulate(model, [10], key=0, n=8192)["X"], sd, bias=0.02 * sd)
