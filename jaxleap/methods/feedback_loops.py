@@ -58,8 +58,9 @@ def _may_be_in_a_loop(
 
 
 def fastest_loop(sensitivity: Sensitivity, counted: Rates) -> Scalar | float:
-    """A bound on the rate of any loop through the channels that `counted` marks with 1. It is the
-    geometric mean of the gains of any two links in a row, in changes relative to the counts."""
+    """A bound on the rate of any loop through the channels that `counted` marks with 1. It is twice
+    the geometric mean of the gains of any two links in a row, in changes relative to the counts. A
+    mode that turns needs steps half as long as one that only decays."""
     loops, now, needed = _loops(sensitivity.network), sensitivity.now, sensitivity.table.needed
     if (links := loops.links) is None:
         return 0.0
@@ -69,4 +70,4 @@ def fastest_loop(sensitivity: Sensitivity, counted: Rates) -> Scalar | float:
         gains = jnp.concatenate([gains, sensitivity.slopes * rows_of(x, species)])
     gains *= rows_of(counted, loops.reaction)
     one_link: Counts = links @ gains / x
-    return jnp.sqrt((links @ (gains * rows_of(one_link, loops.read)) / x).max())
+    return 2 * jnp.sqrt((links @ (gains * rows_of(one_link, loops.read)) / x).max())

@@ -22,7 +22,7 @@ from jaxleap.model.dynamics.sparse import Sparse
 from jaxleap.model.dynamics.stoichiometry import stoichiometry
 from jaxleap.model.expressions.interval import bounds
 from jaxleap.model.expressions.operations import MARKERS
-from jaxleap.model.expressions.tree import Call, Expr, is_difference, nodes
+from jaxleap.model.expressions.tree import Call, Expr, fold, is_difference, nodes
 from jaxleap.model.network import Network
 from jaxleap.numerics.arrays import rows_of, with_entries
 
@@ -39,8 +39,8 @@ _BEND_PER_WIDTH = 0.05
 
 
 class SharpLaws:
-    """The reactions whose laws are more than arithmetic on the counts, and those of them that may
-    rise and fall again within a leap."""
+    """The reactions whose laws are more than simple arithmetic on the counts, and those of them
+    that may rise and fall again within a leap."""
 
     def __init__(self, network: Network) -> None:
         laws = {k: network.channels[k].propensity for k in network.general}
@@ -77,7 +77,16 @@ def _calls_on_counts(network: Network, law: Expr) -> list[Call]:
 def _is_sharp(network: Network, law: object) -> bool:
     if not isinstance(law, Expr):
         return True
-    return any(call.op not in _ARITHMETIC for call in _calls_on_counts(network, law))
+    calls = _calls_on_counts(network, law)
+
+    def differences(node: Call, args: list[int]) -> int:
+        """How many differences of counts multiply each other. One that divides counts twice."""
+        if node.op in ("mul", "div"):
+            return sum(args) + (args[1] if node.op == "div" else 0)
+        return max([*args, is_difference(node) and node in calls])
+
+    is_arithmetic = all(call.op in _ARITHMETIC for call in calls)
+    return not is_arithmetic or fold(law, lambda _: 0, differences) > 1
 
 
 def _may_peak(network: Network, law: object) -> bool:
@@ -106,16 +115,21 @@ def stay_steady(
     has_reactants = now.kinetics.have_reactants(laws.reactions, now.x)
     jumps = are_unsteady(now, now.x, lower, upper, share) & has_reactants
 
-    one_side, opposite = jnp.split(_at_corners(now, lower, upper), 2, axis=1)
-    middle = now.kinetics.laws_of(laws.reactions, (lower + upper) / 2, now.t)[:, None]
-    bend = abs(one_side + opposite - 2 * middle).max(axis=1)
+    middle = (lower + upper) / 2
+    here = now.kinetics.laws_of(laws.reactions, middle, now.t)[:, None]
+    far, far_opposite = jnp.split(_at_corners(now, lower, upper), 2, axis=1)
+    halfway = _at_corners(now, (lower + middle) / 2, (upper + middle) / 2)
+    near, near_opposite = jnp.split(halfway, 2, axis=1)
+    # A kink shows in the first of these, and a sigmoid about the middle in the second.
+    even, odd = far + far_opposite - 2 * here, far - far_opposite - 2 * (near - near_opposite)
+    bend = jnp.maximum(abs(even), abs(odd)).max(axis=1)
     pushed = laws.feedback @ jnp.where(has_reactants & (bend > 0), bend * tau, 0)
     bends = (pushed > _BEND_PER_WIDTH * (upper - lower)) & (upper > lower)
     return ~jumps.any() & ~bends.any() & ~hide_a_peak(now, lower, upper)
 
 
 def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
-    """Whether a law may be higher inside the box than at the few states where it is read."""
+    """Whether a law may be higher or lower inside the box than at the states where it is read."""
     laws = sharp_laws(now.network)
     if not laws.peaked:
         return jnp.asarray(False)
@@ -123,22 +137,30 @@ def hide_a_peak(now: Now, lower: Counts, upper: Counts) -> Bool[Array, ""]:
     inside = jax.vmap(lambda x: now.kinetics.laws_of(laws.reactions, x, now.t), -1, -1)(
         jnp.stack([now.x, middle], axis=1)
     )
-    seen = jnp.hstack([_at_corners(now, lower, upper), inside]).max(axis=1)
+    seen = jnp.hstack([_at_corners(now, lower, upper), inside])
     seen = jnp.maximum(rows_of(seen, np.searchsorted(laws.reactions, laws.peaked)), 0)
+    least, most = seen.min(axis=1), seen.max(axis=1)
+
+    def unseen(box: tuple[Counts, Counts]) -> Float[Array, "2 laws"]:
+        lowest, highest = _bounds_in(now.kinetics, now.t, *box)
+        return jnp.stack([highest - most, least - jnp.maximum(lowest, 0)])
+
     boxes = jnp.stack([lower, lower, middle]), jnp.stack([upper, middle, upper])
-    whole, *halves = lax.map(lambda box: _highest(now.kinetics, now.t, *box), boxes) - seen
+    whole, *halves = lax.map(unseen, boxes)
     # Bounds are seldom tight. But their excess shrinks with the box, and a true peak's doesn't.
-    is_peak = (whole > _LOW_PEAK * seen) & (jnp.maximum(*halves) > _KEPT_IN_HALF * whole)
-    is_peak |= whole > _HIGH_PEAK * seen
-    return (is_peak & (whole > NEGLIGIBLE_FIRINGS / now.span) & (whole < jnp.inf)).any()
+    is_peak = (whole > _LOW_PEAK * most) & (jnp.maximum(*halves) > _KEPT_IN_HALF * whole)
+    is_peak |= whole > _HIGH_PEAK * most
+    return (is_peak & (whole > NEGLIGIBLE_FIRINGS / now.span) & (whole[0] < jnp.inf)).any()
 
 
 @jax.jit  # So that it is traced once, however often a step asks.
-def _highest(kinetics: Kinetics, t: Scalar, lower: Counts, upper: Counts) -> Float[Array, " laws"]:
-    """An upper bound within the box for each law that may peak, or infinity if none is known."""
+def _bounds_in(
+    kinetics: Kinetics, t: Scalar, lower: Counts, upper: Counts
+) -> Float[Array, "2 laws"]:
+    """Bounds within the box on each law that may peak, which are infinite if none are known."""
     network = kinetics.network
 
-    def of_reaction(k: int) -> Scalar:
+    def of_reaction(k: int) -> Float[Array, "2"]:
         law = network.channels[k].propensity
         read = network.species_in(law)
 
@@ -149,11 +171,11 @@ def _highest(kinetics: Kinetics, t: Scalar, lower: Counts, upper: Counts) -> Flo
             return law_value(network, kinetics.functions, k, x, kinetics.values, t, jnp)
 
         try:
-            return bounds(inside, [lower[i] for i in read], [upper[i] for i in read])[1]
+            return jnp.stack(bounds(inside, [lower[i] for i in read], [upper[i] for i in read]))
         except ModelError:  # It uses a function such as gamma.
-            return jnp.full_like(t, jnp.inf)
+            return jnp.array([-jnp.inf, jnp.inf], t.dtype)
 
-    return jnp.stack([of_reaction(k) for k in sharp_laws(network).peaked])
+    return jnp.stack([of_reaction(k) for k in sharp_laws(network).peaked], axis=1)
 
 
 def _at_corners(now: Now, lower: Counts, upper: Counts) -> Float[Array, "laws corners"]:

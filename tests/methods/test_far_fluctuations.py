@@ -113,8 +113,9 @@ def test_a_law_that_fires_only_beyond_a_kink(mean, decay, kink, end, n):
         ("1000 * max(10 - abs(X - 5000), 0)", 100),
         (lambda x, p, t: 1000 * jnp.exp(-(((x["X"] - 5000) / 4) ** 2)), 4 * np.sqrt(np.pi)),
         ("10 + 50 * exp(-((X - 5000) / 50)^2)", 200 + 2.5 * np.sqrt(np.pi)),
+        ("20 - 20 * exp(-((X - 5000) / 200)^2)", 400 - 4 * np.sqrt(np.pi)),
     ],
-    ids=["expression", "function", "on a background"],
+    ids=["expression", "function", "on a background", "trough"],
 )
 def test_a_narrow_peak_in_a_law_is_not_leapt_over(law, area, fast):
     reactions = [jl.Reaction("0 -> X", 1000), jl.Reaction("A <-> B", (fast, fast))]
@@ -178,14 +179,21 @@ def test_a_steep_law_of_a_fast_count_that_follows_a_brief_switch():
     assert_mean(solution["P"], made, bias=0.005 * made)
 
 
-@pytest.mark.parametrize("steeper", [3, 30])
-def test_a_kink_that_changes_how_fast_a_count_relaxes(steeper):
-    reactions = [jl.Reaction("0 -> X", 1e6)]
-    reactions.append(jl.Reaction("X -> 0", propensity="X + b * max(X - 1e6, 0)"))
+@pytest.mark.parametrize(
+    ("law", "steeper", "extra"),
+    [
+        ("b * max(X - 1e6, 0)", 3, lambda d: np.maximum(d, 0)),
+        ("b * max(X - 1e6, 0)", 30, lambda d: np.maximum(d, 0)),
+        ("b * tanh((X - 1e6) / 100)", 2000, lambda d: np.tanh(d / 100)),
+        ("b * (X - 1e6) * (X - 1e6) * (X - 1e6)", 1e-6, lambda d: d**3.0),
+    ],
+    ids=["kink", "steep kink", "sigmoid", "cubic"],
+)
+def test_a_bend_that_changes_how_fast_a_count_relaxes(law, steeper, extra):
+    reactions = [jl.Reaction("0 -> X", 1e6), jl.Reaction("X -> 0", propensity=f"X + {law}")]
     model = jl.Model(reactions, {"X": 10**6}, {"b": steeper})
-    x = np.arange(990_000, 1_010_000)
-    logs = np.cumsum(np.log(1e6 / (x + steeper * np.maximum(x - 1e6, 0))))
-    chances = special.softmax(logs)
+    x = np.arange(993_000, 1_007_000)
+    chances = special.softmax(np.cumsum(np.log(1e6 / (x + steeper * extra(x - 10**6)))))
     mean = chances @ x
     sd = np.sqrt(chances @ (x - mean) ** 2)
     assert_promise(jl.simulate(model, [10], key=0, n=8192).xs, np.array([[mean]]), np.array([[sd]]))

@@ -66,7 +66,7 @@ def test_two_genes_whose_loop_turns_faster_than_they_decay(hill):
     reactions = [jl.Reaction(equation, propensity=law) for equation, law in laws.items()]
     reactions += [jl.Reaction("X -> 0", 1), jl.Reaction("Y -> 0", 1)]
     model = jl.Model(reactions, {"X": 10**6, "Y": 10**6}, {"h": hill})
-    assert_sd(jl.simulate(model, [10], key=0, n=8192)["X"], 1000, bias=20)
+    assert_sd(jl.simulate(model, [5], key=0, n=32_768)["X"], 1000, bias=20)
 
 
 def test_a_loop_through_a_continuous_variable():
