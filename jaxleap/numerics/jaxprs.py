@@ -20,14 +20,6 @@ _CALLS = {
     **dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
-REDUCTIONS = {
-    "reduce_sum": jax.lax.add,
-    "reduce_prod": jax.lax.mul,
-    "reduce_max": jax.lax.max,
-    "reduce_min": jax.lax.min,
-    "reduce_or": jax.lax.bitwise_or,
-    "reduce_and": jax.lax.bitwise_and,
-}
 
 
 @dataclass(eq=False)

@@ -17,7 +17,7 @@ from jaxleap.ensemble.continuing import Start
 from jaxleap.ensemble.request import Request
 from jaxleap.methods.protocol import Method
 from jaxleap.model.event import ParsedEvent
-from jaxleap.model.expressions.tree import Expr, Symbol, fold
+from jaxleap.model.expressions.tree import Call, Expr, Symbol, fold
 from jaxleap.model.function import FunctionUse, behaviour_of
 from jaxleap.model.model import Model
 from jaxleap.model.reaction import Channel
@@ -107,11 +107,14 @@ def _formulas(by_name: Mapping[str, Expr]) -> dict[str, str]:
 
 
 def _formula(root: Expr) -> str:
+    def of_call(node: Call, parts: list[str]) -> str:
+        # `if_close` changes no run that it lets through.
+        return parts[0] if node.op == "if_close" else digest([node.op, *parts])
+
     return fold(
         root,
         lambda leaf: digest(leaf.name if isinstance(leaf, Symbol) else float(leaf.value)),
-        # `if_close` changes no run that it lets through.
-        lambda node, parts: parts[0] if node.op == "if_close" else digest([node.op, *parts]),
+        of_call,
     )
 
 
