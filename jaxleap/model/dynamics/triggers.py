@@ -1,13 +1,13 @@
 """Where conditions and rates jump: at which times, and how near in the counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxleap.model.dynamics.clearance import clearances, through_variables
 from jaxleap.model.dynamics.kinetics import Counts, Kinetics, Rates, Scalar
@@ -138,7 +138,9 @@ def _excursion(jumps: Rates, firings: Rates) -> Scalar:
 
 @jax.jit  # So that it is traced once, however often a step asks.
 def _ranges(kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | None) -> _Range | None:
-    network, values, rows, owners = kinetics.network, kinetics.values, [], []
+    """Of the thresholds on one combination of counts, only the nearest on each side matters."""
+    network, values, owners = kinetics.network, kinetics.values, []
+    rows, alike = list[tuple[Scalar, Scalar, Counts]](), dict[Hashable, list[int]]()
     for threshold, parts in zip(
         thresholds_of(network), clearances(network, x, values, t), strict=True
     ):
@@ -150,14 +152,26 @@ def _ranges(kinetics: Kinetics, x: Counts, t: Scalar, longest_leap: Scalar | Non
                 assert longest_leap is not None
                 slopes.append(through_variables(network, by_variable, x, values, t, longest_leap))
                 below = above = jnp.minimum(below, above) / len(slopes)
-            rows += [(below, above, slope) for slope in slopes]
+            is_plain = threshold.shifted is None and by_variable is None
+            for slope in slopes:
+                direction = _counted_terms(network, threshold.gap) if is_plain else len(rows)
+                alike.setdefault(direction, []).append(len(rows))
+                rows.append((below, above, slope))
             owners += [threshold.owners] * len(slopes)
     if not rows:
         return None
-    found = _stacked(network, rows)
-    is_idle = _are_all(idle_events(kinetics, x, t), owners)
-    below, above = (jnp.where(is_idle, jnp.inf, gap) for gap in (found.below, found.above))
-    return found._replace(below=below, above=above)
+    is_idle, places = _are_all(idle_events(kinetics, x, t), owners), _padded(list(alike.values()))
+    below, above = (
+        rows_of(jnp.where(is_idle, jnp.inf, jnp.stack([row[side] for row in rows])), places)
+        for side in (0, 1)
+    )
+    found = _stacked(network, [rows[first] for first in places[:, 0]])
+    return found._replace(below=below.min(axis=1), above=above.min(axis=1))
+
+
+def _counted_terms(network: Network, gap: Expr) -> tuple[Expr, ...]:
+    terms = gap.args if isinstance(gap, Call) and gap.op == "add" else (gap,)
+    return tuple(filter(network.species_in, terms))
 
 
 def _stacked(network: Network, rows: list[tuple[Scalar, Scalar, Counts]]) -> _Range:
@@ -219,10 +233,14 @@ def _are_all(
     flags: Bool[Array, " flags"], groups: list[list[int | None]]
 ) -> Bool[Array, " groups"]:
     """For each group of places among the `flags`. The flag of None is false."""
-    places = np.zeros((len(groups), max(map(len, groups))), np.int32)
-    for row, group in zip(places, groups, strict=True):
-        row[:] = np.resize([len(flags) if place is None else place for place in group], len(row))
+    places = _padded([[len(flags) if i is None else i for i in group] for group in groups])
     return rows_of(jnp.append(flags, False), places).all(axis=1)
+
+
+def _padded(groups: list[list[int]]) -> Int[np.ndarray, "groups members"]:
+    """A short group repeats its members."""
+    width = max(map(len, groups))
+    return np.array([np.resize(group, width) for group in groups], np.int32)
 
 
 def _expressions(network: Network, reactions: tuple[int, ...]) -> list[Expr]:
