@@ -56,7 +56,7 @@ class _Choice(NamedTuple):
     """A cursor that can be at so few places that it needs no pointer."""
 
     array: Place
-    index: Value
+    start: Value
     window: Window
 
 
@@ -116,7 +116,7 @@ class ThreadMemory(Memory):
         *others, last = _options(cursor)
         value = self.load(last, position)
         for i, place in enumerate(others):
-            is_here = self.code.apply("eq", cursor.index, literal(i, U32))
+            is_here = self.code.apply("eq", cursor.start, literal(i, U32))
             value = self.code.apply("select", is_here, self.load(place, position), value)
         return value
 
@@ -129,7 +129,7 @@ class ThreadMemory(Memory):
         new = code.apply(combine, self.take(cursor, position), value) if combine else value
         for i, place in enumerate(_options(cursor)):
             is_here, old = (
-                code.apply("eq", cursor.index, literal(i, U32)),
+                code.apply("eq", cursor.start, literal(i, U32)),
                 self.load(place, position),
             )
             self.store(place, position, code.apply("select", is_here, new, old))
