@@ -16,7 +16,7 @@ COLOURS = {
     "COPASI": "#8c564b",
 }
 _DIRECT = {"color": "black", "linestyle": "--", "linewidth": 1}
-TOLERANCE_LINE = {"color": "0.4", "linestyle": ":", "linewidth": 1}
+_TOLERANCE_LINE = {"color": "0.4", "linestyle": ":", "linewidth": 1}
 _FLOOR = {"color": "0.9"}
 _STAR = {"marker": "*", "markersize": 13, "color": COLOURS["AutoLeap"], "linestyle": ""}
 _COLUMNS = 3
@@ -42,7 +42,7 @@ def _draw_model(axes, name, study):
     axes.set(title=name, xscale="log", yscale="log")
     for method, points in study.sweeps.items():
         _draw_sweep(axes, points, COLOURS[method])
-    axes.axhline(1, **TOLERANCE_LINE)
+    axes.axhline(1, **_TOLERANCE_LINE)
     if study.direct:
         axes.axvline(study.direct[0], **_DIRECT)
     if study.default:
@@ -64,10 +64,10 @@ def _draw_sweep(axes, points, colour):
     axes.plot(times, heights, color=colour, linewidth=0.6, alpha=0.3)
     axes.plot(times, [error or float("nan") for _, error, _ in found], color=colour, linewidth=1.5)
     for point in found:
-        draw_point(axes, *point, colour)
+        _draw_point(axes, *point, colour)
 
 
-def draw_point(axes, seconds, error, noise, colour):
+def _draw_point(axes, seconds, error, noise, colour):
     """An error lost in its own sampling error is drawn there, as an upper bound."""
     marker, face = ("o", colour) if error else ("v", "white")
     axes.plot(seconds, error or noise, marker, color=colour, mfc=face, markersize=5)
@@ -80,6 +80,6 @@ def _legend():
         Line2D([], [], label="The default, on more paths", **_STAR),
         Line2D([], [], label="Hollow: at most this (sampling error)", **bound),
         Patch(label="The default's largest sampling error", **_FLOOR),
-        Line2D([], [], label="Tolerance", **TOLERANCE_LINE),
+        Line2D([], [], label="Tolerance", **_TOLERANCE_LINE),
         Line2D([], [], label="Direct's time", **_DIRECT),
     ]

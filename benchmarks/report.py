@@ -27,12 +27,16 @@ def parser(description, *, pictures=False, data=False):
     return found
 
 
+def machine(packages=()):
+    versions = ", ".join(map(_version, ["jax", *packages]))
+    cores = f"{psutil.cpu_count()} logical cores"
+    return f"{_processor()} with {cores}: Python {platform.python_version()}, {versions}."
+
+
 def print_machine(options, packages=()):
-    names = ["jaxleap", "jax", *packages]
     # In a child, so that this process never takes a GPU's memory from the measurements.
     devices = measure(_devices, limit=120)
-    print(f"{_processor()}, {psutil.cpu_count()} logical cores; JAX devices: {shown(devices)}.")
-    print(f"Python {platform.python_version()}, {', '.join(map(_version, names))}.")
+    print(f"{machine(['jaxleap', *packages])} JAX devices: {shown(devices)}.")
     if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         print("JAX_COMPILATION_CACHE_DIR is set, so compile times may be too low.")
     if options.quick:

@@ -60,12 +60,6 @@ def repeated(call, budget):
     return median(timings), results
 
 
-def in_turns(calls, budget):
-    """The median seconds of each call. They take turns, so a drifting machine slows all alike."""
-    _, rounds = repeated(lambda _: [timed(call)[0].wall for call in calls], budget)
-    return np.median(rounds, axis=0).tolist()
-
-
 def time_a_path(sample, budget, least=1):
     """The median timing a path of `sample(n, seed)`, and all the paths that it drew.
 

@@ -1,9 +1,9 @@
 """Other simulators behind one interface.
 
-Each module has `exact(network, t_end)`, and some have `leaping(network, t_end)`. Setting up
+A module has either `exact(network, t_end)` or `leaping(network, t_end)`. Setting up
 happens in those calls. They give samplers: `sample(n, seed)` returns every species' count at
 `t_end`, by path and species. `exact` gives one for each setting that may be the fastest, and
-`leaping` gives one that takes `eps` too. `for_stiff_models` gives one for each approximate method.
+`leaping` gives one that takes `eps` too.
 """
 
 import importlib
@@ -14,7 +14,6 @@ PEERS = {
     "bngsim": ("bngsim", "bngsim"),
     "GillesPy2": ("gillespy2", "gillespy2"),
     "COPASI": ("copasi", "python-copasi"),
-    "stochastix": ("stochastix", "stochastix"),
 }
 
 

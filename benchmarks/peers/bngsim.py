@@ -1,4 +1,4 @@
-"""bngsim's exact method and its partial scaling, through its call for replicates."""
+"""bngsim's exact method, through its call for replicates."""
 
 import tempfile
 from functools import partial
@@ -10,26 +10,17 @@ import numpy as np
 
 def exact(network, t_end):
     settings = {"default": {"codegen": None}, "codegen=False": {"codegen": False}}
-    return _samplers(network, t_end, "ssa", settings)
-
-
-def for_stiff_models(network, t_end):
-    settings = {f"partial scaling to {level}": {"poplevel": level} for level in (100, 1000)}
-    return _samplers(network, t_end, "psa", settings)
-
-
-def _samplers(network, t_end, method, settings):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.net")
         path.write_text(_net_file(network))
         simulators = {
-            setting: bngsim.Simulator(bngsim.Model.from_net(path), method=method, **options)
+            setting: bngsim.Simulator(bngsim.Model.from_net(path), method="ssa", **options)
             for setting, options in settings.items()
         }
-    return {setting: partial(sample_of, found, t_end) for setting, found in simulators.items()}
+    return {setting: partial(_sample, found, t_end) for setting, found in simulators.items()}
 
 
-def sample_of(simulator, t_end, n, seed):
+def _sample(simulator, t_end, n, seed):
     paths = simulator.run_replicates(n, t_span=(0, t_end), n_points=2, seed=seed)
     return np.array([path.species[-1] for path in paths])
 

@@ -9,37 +9,12 @@ import numpy as np
 _MAX_STEPS = 2**31 - 1
 
 
-def exact(network, t_end):
-    model = _model(network)
-    methods = {
-        "direct": "Stochastic (Direct method)",
-        "next reaction": "Stochastic (Gibson + Bruck)",
-    }
-    return {
-        setting: partial(sample_of, model, network.initial, t_end, {"name": name})
-        for setting, name in methods.items()
-    }
-
-
 def leaping(network, t_end):
-    sample = partial(sample_of, _model(network), network.initial, t_end)
+    sample = partial(_sample, _model(network), network.initial, t_end)
     return lambda n, seed, eps: sample({"name": "Stochastic (τ-Leap)", "Epsilon": eps}, n, seed)
 
 
-def for_stiff_models(network, t_end):
-    model = _model(network)
-    methods = {
-        "hybrid": {"name": "Hybrid (LSODA)"},
-        "tau-leap": {"name": "Stochastic (τ-Leap)"},
-        "adaptive": {"name": "Stochastic (Adaptive SSA/τ-Leap)"},
-    }
-    return {
-        name: partial(sample_of, model, network.initial, t_end, method)
-        for name, method in methods.items()
-    }
-
-
-def sample_of(model, species, t_end, method, n, seed):
+def _sample(model, species, t_end, method, n, seed):
     """COPASI seeds itself, as a given seed would make every repeat the same path."""
     course = {
         "problem": {"Duration": t_end, "StepNumber": 1, "StepSize": t_end},

@@ -1,9 +1,8 @@
-"""GillesPy2's C++ solvers, which it compiles for each model."""
+"""GillesPy2's C++ tau-leaping solver, which it compiles for each model."""
 
 import os
 import sysconfig
 from collections import Counter
-from functools import partial
 
 import gillespy2
 import numpy as np
@@ -12,19 +11,9 @@ import numpy as np
 os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")
 
 
-def exact(network, t_end):
-    solver = gillespy2.SSACSolver(model=_model(network, t_end))
-    return {"SSACSolver": partial(_sample, solver, network)}
-
-
 def leaping(network, t_end):
     solver = gillespy2.TauLeapingCSolver(model=_model(network, t_end))
     return lambda n, seed, eps: _sample(solver, network, n, seed, tau_tol=eps)
-
-
-def for_stiff_models(network, t_end):
-    solver = gillespy2.TauHybridCSolver(model=_model(network, t_end, "dynamic"))
-    return {"hybrid": partial(_sample, solver, network)}
 
 
 def _sample(solver, network, n, seed, **options):
@@ -32,10 +21,10 @@ def _sample(solver, network, n, seed, **options):
     return np.array([[path[name][-1] for name in network.initial] for path in paths])
 
 
-def _model(network, t_end, mode="discrete"):
+def _model(network, t_end):
     model = gillespy2.Model()
     for name, count in network.initial.items():
-        model.add_species(gillespy2.Species(name, count, mode=mode))
+        model.add_species(gillespy2.Species(name, count, mode="discrete"))
     for k, reaction in enumerate(network.reactions):
         model.add_parameter(gillespy2.Parameter(f"k{k}", repr(reaction.ordered_rate)))
         model.add_reaction(_reaction(k, reaction))

@@ -130,7 +130,7 @@ def may_leap_implicitly(network: Network) -> bool:
 
 
 def attempt_cost(network: Network) -> int:
-    """An estimate from its arithmetic. `benchmarks/stiff.py` shows it beside the measured cost."""
+    """In exact steps, estimated from its arithmetic."""
     active = count_active(network)
     return round(100 + (0.6 * active**3 + 8 * active**2) / _operations_per_exact_step(network))
 

@@ -1,0 +1,130 @@
+"""Warm speed. The processes that are compared take turns, so a drifting machine slows all alike."""
+
+from contextlib import ExitStack
+from statistics import geometric_mean, median
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import report
+from benchmarks.isolation import Failure, Process
+from benchmarks.report import duration, figures
+from benchmarks.speed import works
+from benchmarks.speed.table import compared
+
+_LIMIT = 600  # Seconds for a turn. An older checkout compiles slowly.
+_DEFAULT, _DIRECT, _POST_LEAP = ("AutoLeap", {}), ("Direct", {}), ("PostLeap", {"eps": 0.1})
+
+
+class Case(NamedTuple):
+    """Each simulator's work is a generator of `works`, followed by its arguments."""
+
+    work: str
+    ours: tuple
+    peers: dict[str, tuple]
+    is_ensemble: bool = True
+
+
+def _cases(data):
+    def paths(work, name, n, method=_DEFAULT, peers=("rebop",)):
+        theirs = {peer: (works.peer_paths, peer, name, data) for peer in peers}
+        return Case(work, (works.paths, name, n, method, data), theirs, is_ensemble=n > 1)
+
+    both = "rebop", "bngsim"
+    return {
+        "dimer": paths("Per path: the decaying dimer", "dimer", 16384),
+        "dimer-postleap": paths(
+            "Per path: the dimer by `PostLeap(eps=0.1)`", "dimer", 16384, _POST_LEAP
+        ),
+        "dimer-direct": paths("Per path: the dimer by `Direct()`", "dimer", 128, _DIRECT),
+        "epidemic": paths("Per path: an epidemic of 1,000", "epidemic", 8192, peers=both),
+        "vilar": paths("Per path: Vilar's oscillator, 16 reactions", "vilar", 256),
+        "multisite2": paths("Per path: multisite2, 288 reactions", "multisite2", 128),
+        "egfr_net": paths("Per path: egfr_net, 3,749 reactions", "egfr_net", 64, peers=both),
+        "seir": Case(
+            "Per path: a year of a seasonal SEIR, a million people in 16 groups",
+            (works.seir_year, 256),
+            {"bngsim": (works.peer_seir_year, "bngsim")},
+        ),
+        "one-path": paths("A single path of Vilar's oscillator", "vilar", 1),
+        "filter": Case(
+            "The particle filter on Lotka-Volterra, 1,000 particles",
+            (works.particle_filter,),
+            {"jsmfsb": (works.peer_particle_filter,)},
+        ),
+    }
+
+
+def _in_turns(processes, repeats):
+    """Each process's turns after one that warms it, or its `Failure`."""
+    with ExitStack() as stack:
+        for process in processes.values():
+            stack.enter_context(process)
+        rounds = [[p.next(_LIMIT) for p in processes.values()] for _ in range(1 + repeats)]
+    return {
+        name: turns[-1] if isinstance(turns[-1], Failure) else turns[1:]
+        for name, turns in zip(processes, zip(*rounds, strict=True), strict=True)
+    }
+
+
+def _seconds(turns, clock="cpu"):
+    if isinstance(turns, Failure):
+        return turns
+    return median(getattr(turn.timing, clock) for turn in turns)
+
+
+def _means_agree(ours, theirs):
+    """Within five standard errors and 2%, which allows for a leap's bias. Scarce species are left
+    out, since the mean of a few paths of one is far from normal."""
+    mean, error = ours.mean(0), ours.std(0) * np.sqrt(1 / len(ours) + 1 / len(theirs))
+    return (abs(theirs.mean(0) - mean) <= 5 * error + 0.02 * mean)[mean >= 10].all()
+
+
+def _beside_the_faster_peer(case, found):
+    ours, times = found["jaxleap"], {peer: _seconds(found[peer]) for peer in case.peers}
+    for peer, seconds in times.items():
+        if isinstance(ours, Failure) or isinstance(seconds, Failure):
+            return compared(case.work, _seconds(ours), peer, seconds)
+        can_compare = case.is_ensemble and ours[0].sample is not None
+        if can_compare and not _means_agree(ours[0].sample, found[peer][0].sample):
+            return Failure(f"{case.work}: the means differ from {peer}'s")
+    faster = min(times, key=times.get)
+    return compared(case.work, _seconds(ours), faster, times[faster])
+
+
+def rows(options):
+    gains = []
+    for name, case in _cases(options.data).items():
+        if not options.is_chosen(name):
+            continue
+        processes = {"jaxleap": Process(*case.ours)}
+        if options.against and case.is_ensemble:
+            processes["before"] = Process(*case.ours, checkout=options.against, cache=options.cache)
+        processes |= {peer: Process(*work) for peer, work in case.peers.items()}
+        found = _in_turns(processes, options.repeats)
+        times = {label: _seconds(turns) for label, turns in found.items()}
+        shown = [
+            f"{k} {t.reason if isinstance(t, Failure) else duration(t)}" for k, t in times.items()
+        ]
+        now, before = times["jaxleap"], times.get("before")
+        if isinstance(now, float) and isinstance(before, float):
+            gains.append(before / now)
+            shown.append(f"{figures(gains[-1])} times as fast as before")
+        report.note(f"{name}: {'; '.join(shown)}")
+        yield _beside_the_faster_peer(case, found)
+    if gains:
+        summary = f"geometric mean {figures(geometric_mean(gains))}, least {figures(min(gains))}"
+        report.note(f"Speed over the older checkout's, on {len(gains)} rows: {summary}")
+
+
+def core_rows(options):
+    cases = {
+        "jit": (
+            "Two cores, per path: the dimer under `jit`",
+            (works.paths_under_jit, "dimer", 16384, None),
+        ),
+        "filter": ("Two cores: the particle filter", (works.particle_filter,)),
+    }
+    for work, call in (cases[name] for name in cases if options.is_chosen(name)):
+        found = _in_turns({cores: Process(*call, cores=cores) for cores in (1, 2)}, options.repeats)
+        yield compared(work, _seconds(found[2], "wall"), "One core", _seconds(found[1], "wall"))
