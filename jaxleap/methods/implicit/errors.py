@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxleap.methods.implicit.fluctuations import Fluctuations
+from jaxleap.methods.implicit.fluctuations import Fluctuations, overshoots
 from jaxleap.methods.implicit.linearisation import SCARCE, structure_of
 from jaxleap.methods.implicit.response import outgrows, times
 from jaxleap.methods.implicit.system import System
@@ -45,10 +45,18 @@ class PlannedLeap(NamedTuple):
     firings: Rates  # Those expected of the reactions that are leaped.
     # What is left of one firing by the end of the step, as a share of each level.
     effects: Float[Array, "active reactions"]
+    passing: Float[Array, "times active"]  # The change at some times within the step.
 
     @classmethod
     def of(
-        cls, now: Now, eps: Scalar | float, system: System, mean: Counts, end: Counts, fired: Rates
+        cls,
+        now: Now,
+        eps: Scalar | float,
+        system: System,
+        noise: Fluctuations,
+        mean: Counts,
+        end: Counts,
+        fired: Rates,
     ) -> "PlannedLeap":
         """From the change on average over the step, and at its end."""
         table = structure_of(system.network)
@@ -56,7 +64,8 @@ class PlannedLeap(NamedTuple):
         level = jnp.maximum(mean_x, 0) + _floor(system)
         effects = table.effects_of_firings(system.response.at_end)
         effects *= rows_of(1 / level, table.active)[:, None]
-        return cls(now, eps, system, end, level, fired, effects)
+        passing = jnp.vstack([rows_of(mean, table.active), noise.passing])
+        return cls(now, eps, system, end, level, fired, effects, passing)
 
     @property
     def early_change(self) -> Counts:
@@ -68,7 +77,10 @@ class PlannedLeap(NamedTuple):
         """The least and the greatest planned counts, less those at which the laws were read."""
         start = self.system.x - self.system.at
         early, end = start + self.early_change, start + self.change
-        return jnp.minimum(early, end), jnp.maximum(early, end)
+        table = structure_of(self.system.network)
+        beyond = overshoots(self.passing, rows_of(self.change, table.active))
+        below, above = map(table.by_species, beyond)
+        return jnp.minimum(early, end) - below, jnp.maximum(early, end) + above
 
     @property
     def pool_level(self) -> Counts:
@@ -137,10 +149,10 @@ def of_averaging(
     """From the `bias` that averaging the fast species may leave in each rate, and in the counts.
     Where large flows nearly balance, a small bias in one of them moves a count far. A count that
     is `at_risk` of reaching a barrier or a threshold may move only by a small part of its SD."""
-    table, x = structure_of(leap.now._kinetics.network), jnp.maximum(leap.system.x, 0)
+    table, x = structure_of(leap.now.network), jnp.maximum(leap.system.x, 0)
     # What matters is the bias beside the other flows through the species that a reaction changes.
     rates = firings / leap.system.tau
-    magnitude = stoichiometry(leap.now._kinetics.network).magnitude
+    magnitude = stoichiometry(leap.now.network).magnitude
     flows = magnitude @ jnp.where(table.is_one_way, rates / 2, 0) + (x + 1e-9) / leap.now.span
     least_flow = 1 / magnitude.transposed.largest_product(1 / flows)
     allowed = _MAX_BIAS * jnp.maximum(rates, least_flow) + _NEGLIGIBLE_FIRINGS / leap.now.span

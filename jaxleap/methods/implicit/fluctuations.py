@@ -18,15 +18,19 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxleap.methods.implicit.linearisation import structure_of
-from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product
+from jaxleap.methods.implicit.response import Matrix, Vector, diagonal_of, inverse, product, times
 from jaxleap.methods.implicit.system import System
+from jaxleap.methods.now import Now
 from jaxleap.model.dynamics.kinetics import Scalar
-from jaxleap.numerics.arrays import repeat_while
+from jaxleap.model.dynamics.stoichiometry import stoichiometry
+from jaxleap.numerics.arrays import repeat_while, rows_of
 from jaxleap.numerics.functions import log
 
 _SLOWEST_SHIFT_PER_EPS = 2.5  # In units of one over the step.
 _SHIFT_RATIO = 4.0  # One mode then lacks at most 0.4% of its variance, and a cascade of two 4%.
 _MAX_SHIFTS = 24
+# `Fluctuations.passing` smooths over time. This allows for a pulse that has passed ten stages.
+_PEAK_PER_SEEN = 4
 _CHANCE_BEYOND_REACH = 1e-5  # In the rest of the run.
 
 
@@ -40,21 +44,23 @@ class Fluctuations(NamedTuple):
             builds up. The push lasts for as long as moves j furthest, since slower feedback may
             move it back.
         moving: Row j is how far such a push on each species moves species j.
+        jump_size: What lengthens each count's tails beyond a Gaussian's. As in Bernstein's
+            inequality it is a third of the furthest that one firing moves the count, however rare.
+            It is more where feedback makes the count vary more than a Poisson count does.
+        passing: The planned change, as it is at ever earlier times within the step. It shows a
+            brief overshoot, as after a dose, that is over by the step's end.
     """
 
     covariance: Matrix
     slow: Matrix
     moved_by: Matrix
     moving: Matrix
+    jump_size: Vector
+    passing: Float[Array, "shifts active"]
 
     @property
     def variance(self) -> Vector:
         return jnp.maximum(diagonal_of(self.covariance), 0)
-
-    def jump_size(self, x: Vector) -> Vector:
-        """What lengthens each count's tails beyond a Gaussian's: 1/3 for a Poisson count, as in
-        Bernstein's inequality, and about the size of its bursts for a count that varies more."""
-        return jnp.maximum(self.variance / jnp.maximum(x, 1) - 2 / 3, 1 / 3) * (self.variance > 0)
 
 
 def reach(
@@ -62,6 +68,15 @@ def reach(
 ) -> Float[Array, "*shape"]:
     """The distance from its mean that a count passes with a chance of at most exp(-rarity)."""
     return jnp.sqrt(2 * rarity * variance) + rarity * jump_size
+
+
+def overshoots(
+    passing: Float[Array, "times *shape"], end: Float[Array, "*shape"]
+) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
+    """How far a change may go below and above both 0 and its `end`."""
+    below = jnp.minimum(end, 0) - passing.min(axis=0)
+    above = passing.max(axis=0) - jnp.maximum(end, 0)
+    return _PEAK_PER_SEEN * jnp.maximum(below, 0), _PEAK_PER_SEEN * jnp.maximum(above, 0)
 
 
 def rarity_of_reach(tries: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -75,26 +90,36 @@ class _Sweep(NamedTuple):
     found: Fluctuations
 
 
-def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
-    z = system.jacobian
-    firings = system.with_feedback(jnp.where(system.critical, 0, system.tau * system.rates))
-    noise = (structure_of(system.network).noise @ jnp.maximum(firings, 0)).reshape(z.shape)
+def fluctuations_of(now: Now, system: System, eps: Scalar | float) -> Fluctuations:
+    table, z = structure_of(system.network), system.jacobian
+    pushed = jnp.where(system.critical, 0, system.tau * system.rates)
+    firings, drift = system.with_feedback(pushed), table.net @ pushed
+    noise = (table.noise @ jnp.maximum(firings, 0)).reshape(z.shape)
+    rates = jnp.maximum(firings / system.tau, system.rates)
+    may_fire = rates * now.until_end > _CHANCE_BEYOND_REACH
+    jumps = stoichiometry(system.network).magnitude.largest_product(may_fire.astype(z.dtype))
+    jumps = rows_of(jnp.where(system.whole, 0, jumps), table.active)
     identity = np.eye(len(z), dtype=z.dtype)
     fastest = 2 * abs(diagonal_of(z)).max()
 
     def with_band(old: _Sweep, resolvent: Matrix) -> _Sweep:
         half = product(resolvent, old.noise)
         band = 2 * old.shift * product(resolvent, half.T)
-        found = old.found._replace(covariance=old.found.covariance + band)
+        passed_on = (abs(resolvent) * jumps).max(axis=1) * old.shift
+        found = old.found._replace(
+            covariance=old.found.covariance + band,
+            jump_size=jnp.maximum(old.found.jump_size, passed_on / 3),
+        )
         return _Sweep(old.shift, old.noise + 2 * old.shift * (band - half - half.T), found)
 
-    def next_band(old: _Sweep, _: Array) -> tuple[_Sweep, Array]:
+    def next_band(old: _Sweep, number: Array) -> tuple[_Sweep, Array]:
         shift, found = old.shift * _SHIFT_RATIO, old.found
         resolvent = inverse(shift * identity - z)
         is_further = ((resolvent - found.moving) * noise).sum(axis=1) > 0
         found = found._replace(
             moved_by=jnp.where(is_further, resolvent, found.moved_by),
             moving=jnp.where(is_further[:, None], resolvent, found.moving),
+            passing=found.passing.at[number].set(times(resolvent, drift) * jnp.minimum(shift, 1)),
         )
         return with_band(_Sweep(shift, old.noise, found), resolvent), shift < fastest
 
@@ -105,6 +130,15 @@ def fluctuations_of(system: System, eps: Scalar | float) -> Fluctuations:
     twice = product(once, once)
     thrice = product(twice, once)
     built_up = (once + twice + thrice) / shift
-    first = Fluctuations(jnp.zeros_like(z), thrice, built_up, built_up)
+    first = Fluctuations(
+        covariance=jnp.zeros_like(z),
+        slow=thrice,
+        moved_by=built_up,
+        moving=built_up,
+        jump_size=jumps / 3,
+        passing=jnp.zeros((_MAX_SHIFTS, len(z)), z.dtype),
+    )
     swept = with_band(_Sweep(shift, noise, first), resolvent)
-    return repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
+    found = repeat_while(next_band, swept, shift < fastest, lax.iota(np.int32, _MAX_SHIFTS)).found
+    of_feedback = found.variance / jnp.maximum(rows_of(system.at, table.active), 1) - 2 / 3
+    return found._replace(jump_size=jnp.maximum(found.jump_size, of_feedback))
