@@ -51,7 +51,13 @@ def _processor():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
+    name = names[0] if names else platform.processor() or platform.machine()
+    # The width of its vectors changes jaxleap's speed severalfold.
+    flags = {flag for line in lines if line.startswith("flags") for flag in line.split()}
+    vectors = [
+        label for flag, label in {"avx512f": "AVX-512", "avx2": "AVX2"}.items() if flag in flags
+    ]
+    return f"{name} ({vectors[0]})" if vectors else name
 
 
 def _version(package):

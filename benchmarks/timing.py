@@ -30,11 +30,11 @@ def timed(call, *args):
 
 def timed_warm(call, *args, retries=3):
     """The same, but again for as long as it compiles, as a run does when it first wants a kind of
-    leap or a narrower program."""
+    leap. JAX reports the tracing that comes before both its own compiler and the kernel's."""
     compiled = []
 
     def listen(event, *_, **__):
-        compiled.append(event.endswith("backend_compile_duration"))
+        compiled.append(event.endswith("jaxpr_trace_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

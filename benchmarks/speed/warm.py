@@ -21,36 +21,38 @@ class Case(NamedTuple):
 
     work: str
     ours: tuple
-    peers: dict[str, tuple]
-    is_ensemble: bool = True
+    peer: str  # bngsim where it is several times faster than rebop.
+    theirs: tuple
+    is_single_path: bool = False
 
 
 def _cases(data):
-    def paths(work, name, n, method=_DEFAULT, peers=("rebop",)):
-        theirs = {peer: (works.peer_paths, peer, name, data) for peer in peers}
-        return Case(work, (works.paths, name, n, method, data), theirs, is_ensemble=n > 1)
+    def paths(work, name, n, method=_DEFAULT, peer="rebop"):
+        ours, theirs = (works.paths, name, n, method, data), (works.peer_paths, peer, name, data)
+        return Case(work, ours, peer, theirs, is_single_path=n == 1)
 
-    both = "rebop", "bngsim"
     return {
         "dimer": paths("Per path: the decaying dimer", "dimer", 16384),
         "dimer-postleap": paths(
             "Per path: the dimer by `PostLeap(eps=0.1)`", "dimer", 16384, _POST_LEAP
         ),
         "dimer-direct": paths("Per path: the dimer by `Direct()`", "dimer", 128, _DIRECT),
-        "epidemic": paths("Per path: an epidemic of 1,000", "epidemic", 8192, peers=both),
+        "epidemic": paths("Per path: an epidemic of 1,000", "epidemic", 8192, peer="bngsim"),
         "vilar": paths("Per path: Vilar's oscillator, 16 reactions", "vilar", 256),
         "multisite2": paths("Per path: multisite2, 288 reactions", "multisite2", 128),
-        "egfr_net": paths("Per path: egfr_net, 3,749 reactions", "egfr_net", 64, peers=both),
+        "egfr_net": paths("Per path: egfr_net, 3,749 reactions", "egfr_net", 64, peer="bngsim"),
         "seir": Case(
             "Per path: a year of a seasonal SEIR, a million people in 16 groups",
             (works.seir_year, 256),
-            {"bngsim": (works.peer_seir_year, "bngsim")},
+            "bngsim",
+            (works.peer_seir_year, "bngsim"),
         ),
         "one-path": paths("A single path of Vilar's oscillator", "vilar", 1),
         "filter": Case(
             "The particle filter on Lotka-Volterra, 1,000 particles",
             (works.particle_filter,),
-            {"jsmfsb": (works.peer_particle_filter,)},
+            "jsmfsb",
+            (works.peer_particle_filter,),
         ),
     }
 
@@ -80,16 +82,12 @@ def _means_agree(ours, theirs):
     return (abs(theirs.mean(0) - mean) <= 5 * error + 0.02 * mean)[mean >= 10].all()
 
 
-def _beside_the_faster_peer(case, found):
-    ours, times = found["jaxleap"], {peer: _seconds(found[peer]) for peer in case.peers}
-    for peer, seconds in times.items():
-        if isinstance(ours, Failure) or isinstance(seconds, Failure):
-            return compared(case.work, _seconds(ours), peer, seconds)
-        can_compare = case.is_ensemble and ours[0].sample is not None
-        if can_compare and not _means_agree(ours[0].sample, found[peer][0].sample):
-            return Failure(f"{case.work}: the means differ from {peer}'s")
-    faster = min(times, key=times.get)
-    return compared(case.work, _seconds(ours), faster, times[faster])
+def _beside_the_peer(case, ours, theirs):
+    row = compared(case.work, _seconds(ours), case.peer, _seconds(theirs))
+    if isinstance(row, Failure) or case.is_single_path or ours[0].sample is None:
+        return row
+    agree = _means_agree(ours[0].sample, theirs[0].sample)
+    return row if agree else Failure(f"{case.work}: the means differ from {case.peer}'s")
 
 
 def rows(options):
@@ -97,10 +95,9 @@ def rows(options):
     for name, case in _cases(options.data).items():
         if not options.is_chosen(name):
             continue
-        processes = {"jaxleap": Process(*case.ours)}
-        if options.against and case.is_ensemble:
+        processes = {"jaxleap": Process(*case.ours), case.peer: Process(*case.theirs)}
+        if options.against and not case.is_single_path:
             processes["before"] = Process(*case.ours, checkout=options.against, cache=options.cache)
-        processes |= {peer: Process(*work) for peer, work in case.peers.items()}
         found = _in_turns(processes, options.repeats)
         times = {label: _seconds(turns) for label, turns in found.items()}
         shown = [
@@ -111,7 +108,7 @@ def rows(options):
             gains.append(before / now)
             shown.append(f"{figures(gains[-1])} times as fast as before")
         report.note(f"{name}: {'; '.join(shown)}")
-        yield _beside_the_faster_peer(case, found)
+        yield _beside_the_peer(case, found["jaxleap"], found[case.peer])
     if gains:
         summary = f"geometric mean {figures(geometric_mean(gains))}, least {figures(min(gains))}"
         report.note(f"Speed over the older checkout's, on {len(gains)} rows: {summary}")
