@@ -19,11 +19,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxleap.methods import leap_conditions
 from jaxleap.methods.implicit import errors, validity
-from jaxleap.methods.implicit.approach import foreseeing_triggers, hold_on_damping, of_approach
+from jaxleap.methods.implicit.approach import (
+    damping_lost,
+    foreseeing_triggers,
+    hold_on_damping,
+    of_approach,
+)
 from jaxleap.methods.implicit.averaging import Averaging, bias_from_tails, own_variance
 from jaxleap.methods.implicit.control import AIM, Control, Verdict
 from jaxleap.methods.implicit.critical import MAX_FIRINGS, Course, Lead, run_ahead
-from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of
+from jaxleap.methods.implicit.fluctuations import Fluctuations, fluctuations_of, reach
 from jaxleap.methods.implicit.fractions import Fractional, towards_whole
 from jaxleap.methods.implicit.linearisation import SCARCE, linearise, rates_at, structure_of
 from jaxleap.methods.implicit.response import times, undamped_phase
@@ -42,6 +47,7 @@ _STRAY_PER_EPS = 1.5  # The share by which critical firings may drive a count fr
 # Of the power iteration's vector. At another length other modes matter, so a scout starts afresh.
 _PERTURBATIONS = 4, 0.05
 _FREEZING = 0.6  # The share of its rate of relaxation that a count must lose at once.
+_SWING_RARITY = 1.0
 _ABUNDANT = 10 * SCARCE
 _LEAD_SLACK = 1.5  # A lead is final, so short pieces of it gain little accuracy.
 
@@ -53,7 +59,7 @@ class ImplicitState(NamedTuple):
     jumpy: Mask  # The reactions that were last seen to move a count far in one firing.
     lead: Lead
     has_lead: Truth
-    lead_freezes: Truth  # Whether its last firing may freeze a fast count.
+    lead_freezes: Truth  # Whether its firings may freeze a fast count.
     probe: Float[Array, " active"]  # Where `undamped_phase` has got to.
     variance: Counts  # As last estimated.
     to_rest: Counts  # The change that would bring the fast counts to rest, as last planned.
@@ -143,8 +149,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     is_sound &= ~state.control.only_looks
 
     runs_ahead = is_sound & ~state.has_lead & _could_fire(system, plan)
-    hold = hold_on_damping(system)
-    course = _course(system, plan, judgement.leap, hold)
+    course = _course(system, plan, judgement.leap)
     lead, paths, turns = run_ahead(now, course, paths, u.paths, runs_ahead)
     fired = (lead.firings + lead.last_firing).sum()
     gains_lead = runs_ahead & ((fired > 0) | (lead.duration < system.tau))
@@ -157,7 +162,7 @@ def attempt(now: Now, state: ImplicitState, paths: StoredPaths, eps: Scalar | fl
     paths = select(accept, advanced, paths.record(point, midway))
 
     after = select(accept, _leaped(system, plan, draw, state), state)
-    freezes = (hold * lead.last_firing > _FREEZING).any()
+    freezes = damping_lost(system, lead.firings + lead.last_firing) > _FREEZING
     with_lead = after._replace(lead=lead, has_lead=gains_lead, lead_freezes=freezes)
     after = select(gains_lead, with_lead, after)
     led = jnp.where(gains_lead, lead.duration, jnp.inf)
@@ -283,21 +288,21 @@ def _judge(
         bias = plan.averaging.bias + bias_from_tails(leap, noise)
         flux = jnp.maximum(plan.firings, tau * system.rates)
         of_bias = errors.of_averaging(leap, noise, bias, flux, at_risk | barriers.species)
-        of_split = jnp.maximum(of_split, of_bias)
+        of_split = jnp.stack([of_split, of_bias, plan.averaging.of_lost_noise]).max()
     found = [
         jnp.where(state.has_lead, of_path / _LEAD_SLACK, of_path),
         # These were judged before the lead. Its partition is fixed, so a shorter step can't help.
         jnp.where(state.has_lead, 0, of_split),
         errors.of_range(leap),
         errors.of_oscillation(phase),
-        errors.of_growth(leap),
+        errors.of_growth(leap, noise),
         of_reach,
         of_approach(now, state.control, tau, plan.end),
     ]
     error = jnp.where(jnp.isnan(jnp.stack(found)), jnp.inf, jnp.stack(found)).max()
-    reach = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()
+    longest = tau / jnp.where(scale > _ABUNDANT, changes, 0).max()
     jumpy, is_unforeseen = errors.jumpy_reactions(leap)
-    return _Judgement(leap, error, phase, reach, probe, jumpy, is_unforeseen & ~state.has_lead)
+    return _Judgement(leap, error, phase, longest, probe, jumpy, is_unforeseen & ~state.has_lead)
 
 
 def _could_fire(system: System, plan: _Plan) -> Truth:
@@ -305,17 +310,22 @@ def _could_fire(system: System, plan: _Plan) -> Truth:
     return (system.critical & (system.rates + rise > 0)).any()
 
 
-def _course(system: System, plan: _Plan, leap: errors.PlannedLeap, hold: Rates) -> Course:
+def _course(system: System, plan: _Plan, leap: errors.PlannedLeap) -> Course:
     near_event = leap_conditions.near_event(leap.now, MAX_FIRINGS + 1)
-    may_freeze = hold * MAX_FIRINGS > _FREEZING
+    may_freeze = hold_on_damping(system) * MAX_FIRINGS > _FREEZING
+    # The leap reads its laws at the lead's mean counts, which is right only for linear ones. Its
+    # checks cover a swing that is no larger than the noise.
+    table, noise = structure_of(system.network), plan.noise
+    within_noise = table.by_species(reach(noise.variance, noise.jump_size, _SWING_RARITY))
     return Course(
         system=system,
         mean=plan.mean,
         end=plan.end,
         rates=plan.firings / system.tau,
         averaging=plan.averaging.factor,
-        last=jnp.logical_or(structure_of(system.network).moves_timed, near_event | may_freeze),
+        last=jnp.logical_or(table.moves_timed, near_event | may_freeze),
         max_stray=_STRAY_PER_EPS * leap.eps * leap.pool_level,
+        max_swing=jnp.where(table.is_read_closely, within_noise, jnp.inf),
     )
 
 
