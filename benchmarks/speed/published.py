@@ -78,8 +78,7 @@ def _quantile(calls, share):
     """A model that fails, or passes the time limit, counts as slower than all the others."""
     ended = [isinstance(call, Call) and not call.failures for call in calls]
     seconds = [call.seconds if ok else np.inf for call, ok in zip(calls, ended, strict=True)]
-    found = np.quantile(seconds, share, method="inverted_cdf")
-    return found if found < np.inf else Failure(f"only {sum(ended)} of {len(calls)} models ended")
+    return np.quantile(seconds, share, method="inverted_cdf")
 
 
 def rows(options):
@@ -95,13 +94,16 @@ def rows(options):
     if not firsts:
         return
     shares = {"the median": 0.5, "nine in ten": 0.9}
+    unknown = f"Failed, or over {options.limit:g} s for {PATHS} paths"
     for label, share in shares.items():
         work = f"The first call on a published model, {PATHS} paths: {label}"
-        yield compared(work, _quantile(firsts, share), startup.BASELINE_NAME, median(baselines))
+        seconds = _quantile(firsts, share)
+        baseline = startup.BASELINE_NAME, median(baselines)
+        yield compared(work, seconds, *baseline) if seconds < np.inf else Row(work, unknown)
     for label, share in shares.items():
-        work, seconds = f"Per path of a published model: {label}", _quantile(warms, share)
-        is_known = not isinstance(seconds, Failure)
-        yield Row(work, seconds / PATHS) if is_known else Failure(f"{work}: {seconds.reason}")
+        seconds = _quantile(warms, share)
+        time = duration(seconds / PATHS) if seconds < np.inf else unknown
+        yield Row(f"Per path of a published model: {label}", time)
 
 
 def changes(options):

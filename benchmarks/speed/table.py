@@ -13,12 +13,12 @@ class Row(NamedTuple):
     """A time of jaxleap's, and another to compare it with."""
 
     work: str
-    seconds: float
+    time: str
     beside: str = ""
     ratio: str = ""
 
     def __str__(self):
-        return f"| {self.work} | {duration(self.seconds)} | {self.beside} | {self.ratio} |"
+        return f"| {self.work} | {self.time} | {self.beside} | {self.ratio} |"
 
 
 def compared(work, ours, name, theirs):
@@ -29,7 +29,7 @@ def compared(work, ours, name, theirs):
     ratio = f"{figures(theirs / ours)} times as fast"
     if ours > theirs:
         ratio = f"{figures(ours / theirs)} times as long"
-    return Row(work, ours, f"{name}, {duration(theirs)}", ratio)
+    return Row(work, duration(ours), f"{name}, {duration(theirs)}", ratio)
 
 
 def write_row(row):
