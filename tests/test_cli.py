@@ -256,17 +256,17 @@ def test_help_needs_no_jax():
 
 
 def test_a_second_process_reuses_the_compiled_program():
-    def compiles(*options):
-        logged = os.environ | {"JAX_LOG_COMPILES": "1"}
-        del logged["JAXLEAP_CACHE"]
+    def programs_after(*options):
+        """Compiling a program stores it, as a new file."""
+        environment = {name: v for name, v in os.environ.items() if name != "JAXLEAP_CACHE"}
         command = [*COMMAND, *RUN.split(), *options]
-        done = subprocess.run(command, env=logged, capture_output=True, text=True, check=True)
-        return "Compiling" in done.stderr
+        subprocess.run(command, env=environment, capture_output=True, check=True)
+        with os.scandir("cache/jaxleap/programs") as entries:
+            return {entry.name: entry.inode() for entry in entries}
 
-    assert compiles()
-    entries = sorted(os.listdir("cache/jaxleap/programs"))
-    assert not compiles("--seed", "1", "--set", "k=3", "--t-end", "3", "-n", "7", "--points", "9")
-    assert sorted(os.listdir("cache/jaxleap/programs")) == entries
+    first = programs_after()
+    changes = "--seed", "1", "--set", "k=3", "--t-end", "3", "-n", "7", "--points", "9"
+    assert first and programs_after(*changes) == first
 
 
 def test_a_cache_that_can_t_be_made_does_no_harm(cli, monkeypatch):

@@ -230,7 +230,7 @@ def _rate_of_loops(kinetics: Kinetics, x: Counts, inside: tuple[Scalar, Scalar])
         _, felt = jax.jvp(lambda x: _slope(kinetics, x, inside, y, 0 * nudge), (x,), (pushed,))
         return abs(felt * direction).sum()
 
-    return jnp.sqrt(jnp.nanmax(jax.vmap(gain)(np.eye(len(y), dtype=y.dtype))))
+    return jnp.sqrt(jnp.nanmax(jax.vmap(gain)(jnp.eye(len(y), dtype=y.dtype))))
 
 
 def _places(network: Network) -> Int[np.ndarray, " variables"]:

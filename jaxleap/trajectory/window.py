@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
 from jaxleap.methods.now import Flag, Now, RateBounds
 from jaxleap.methods.protocol import Kind, Mode
@@ -31,6 +33,7 @@ _UNNOTICED_FIRINGS = 1e-4  # A leap may ignore a change of rate that amounts to 
 # The error in a leap's expected firings is at most this share of them, and of their SD.
 _INTEGRAL_SHARE, _INTEGRAL_SDS = 1e-3, 0.01
 _UNSEEN_SHARE = 0.01  # Of a rate: the height of a pulse that may fall between its samples.
+_KEPT_IN_HALF = 0.7  # Of the range of its bounds, in one half of a window that holds a pulse.
 _WASTED_FIRINGS = 0.5  # Thinning may waste this many in a window, or as many as it keeps.
 _AIM = 0.8  # The next window is this share of the longest that would have done.
 _HALVING = 2 * _AIM
@@ -144,8 +147,15 @@ def _unresolved(now: Now, inside: Times, limits: RateBounds) -> Scalar:
     rounding = 16 * float(np.finfo(length.dtype).eps) * (firings + spread * abs(now.t))
     allowed = jnp.minimum(_INTEGRAL_SHARE * firings, _INTEGRAL_SDS * jnp.sqrt(firings))
     of_error = jnp.where(spread > 0, error * length / (allowed + rounding + _UNNOTICED_FIRINGS), 0)
-    # Bounds are seldom tight, so only a range far wider than was seen suggests a hidden pulse.
     unseen = (spread - 8 * seen) * length / (_UNSEEN_SHARE * firings + _UNNOTICED_FIRINGS)
+
+    def of_pulses() -> Array:
+        """Bounds are seldom tight. But their excess shrinks with the window, unlike a pulse."""
+        starts = inside[0] + length * np.array([0, 0.5], length.dtype)
+        lower, upper = lax.map(lambda t: _rate_bounds(now, (t, t + length / 2)), starts)
+        return jnp.where((upper - lower).max(axis=0) > _KEPT_IN_HALF * spread, unseen, 0)
+
+    unseen = lax.cond((unseen > _AIM).any(), of_pulses, lambda: jnp.zeros_like(unseen))
     excess = jnp.maximum(jnp.sqrt(jnp.sqrt(of_error)), unseen)
     return jnp.where(jnp.isnan(excess), 0, excess).max()
 

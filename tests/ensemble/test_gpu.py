@@ -116,4 +116,4 @@ def test_only_whole_counts_are_added_by_a_scatter(method):
     assert groups_of(model._network)
     text = lowered_for_cuda(model, method=method())
     sums = re.findall(r"add .*f64>.*\s+stablehlo.return.*\s+\}\) : \(tensor<(\w+)>", text)
-    assert set(sums) == {f"{200 * 64}xf64"}
+    assert set(sums) == {"64x200xf64"}  # The counts, by lane.

@@ -17,7 +17,7 @@ def test_threefry_is_that_of_jax():
     np.testing.assert_array_equal(jax.jit(stream.threefry)(KEY, *counters), expected)
     np.testing.assert_array_equal(stream.threefry(KEY[:, None], *counters), expected)
     with jax.enable_x64(True):
-        np.testing.assert_array_equal(stream.threefry(KEY, *counters, in_stages=True), expected)
+        np.testing.assert_array_equal(stream.threefry(KEY, *counters), expected)
 
 
 def test_split_is_that_of_jax():

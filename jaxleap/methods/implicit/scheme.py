@@ -219,7 +219,7 @@ def _plan(now: Now, system: System, state: ImplicitState, eps: Scalar | float) -
     over_lead = lead.mean_rates - system.rate_change(lead.mean_x - system.x)
     rates = jnp.where(state.has_lead & system.driven, over_lead, system.rates * averaging.factor)
     pushed = jnp.where(system.critical, booked, tau * rates)
-    table, of_time = structure_of(system.network), 0.0
+    table, of_time = structure_of(system.network), 0 * tau
     if system.network.timed:
         leaped = system.is_open & ~system.critical
         laws = partial(now.kinetics.ungated, system.at)
