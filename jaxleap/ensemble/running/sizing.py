@@ -17,7 +17,7 @@ from jaxleap.model.network import Network
 from jaxleap.trajectory.problem import Limits
 from jaxleap.trajectory.saves import Columns
 
-_MAX_ONE_BY_ONE = 4  # Trajectories for each core. So few are run sooner by scalar code.
+_MAX_ONE_BY_ONE = 2  # Trajectories. So few are run so much sooner by scalar code that it pays.
 _XLA_CPU_LANES = 256
 _CPU_SAVES = 2**22  # Values that a chunk saves.
 _CPU_INPUTS = 2**17  # Values that belong to the trajectories of a chunk.
@@ -48,14 +48,12 @@ def chosen_devices(backend: Backend = None) -> tuple[jax.Device, ...]:
 
 
 def lanes_for(
-    network: Network, method: Method, itemsize: int, n: int, cores: int, memory: float
+    network: Network, method: Method, itemsize: int, n: int, total: int, memory: float
 ) -> Lanes:
-    """For `n` trajectories on so many cores, or on a GPU with so many bytes of memory."""
+    """For `n` trajectories at a time, of a `total`. A GPU has so many bytes of `memory`."""
     fitting = _GPU_MEMORY_SHARE * memory / lane_bytes(network, method, itemsize)
     xla = min(_power_of_two_below(fitting, *_GPU_LANES), n)
-    return Lanes(
-        1 if n <= _MAX_ONE_BY_ONE * cores else natural_lanes(), min(xla, _XLA_CPU_LANES), xla
-    )
+    return Lanes(1 if total <= _MAX_ONE_BY_ONE else natural_lanes(), min(xla, _XLA_CPU_LANES), xla)
 
 
 def lane_bytes(network: Network, method: Method, itemsize: int) -> int:
@@ -91,7 +89,8 @@ def sizes_for(request: Request, n: int, device: jax.Device) -> Sizes:
     else:
         most = _GPU_MEMORY_SHARE * memory / (itemsize * (saved + inputs + 2 * pending))
         longest = _power_of_two_below(most, 1, 2**24)
-    lanes = lanes_for(network, request.method, itemsize, capacity_for(min(n, longest)), 1, memory)
+    at_a_time = capacity_for(min(n, longest))
+    lanes = lanes_for(network, request.method, itemsize, at_a_time, request.size, memory)
     is_small = max(len(network.parameters), len(network.channels)) <= _MAX_SMALL
     return Sizes(lanes, columns, longest, on_cpu and is_small)
 

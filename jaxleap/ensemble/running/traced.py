@@ -102,7 +102,7 @@ def _run(
     ensemble = Ensemble(shared, each, np.int32(n))
     loop, memory = loop_for(ensemble, columns), sizing.device_memory(device)
     problem, itemsize = loop.problem, loop.dtype.itemsize
-    lanes = sizing.lanes_for(problem.network, problem.method, itemsize, n, cores, memory)
+    lanes = sizing.lanes_for(problem.network, problem.method, itemsize, n, n, memory)
     implicit = frozenset(i for i in loop.on_demand if loop.actions[i].fractional)
     left_out = frozenset() if options.has_implicit_leaps else implicit
     plan = Plan(options.backend, loop, left_out, lanes, min(cores, -(-n // lanes.kernel)))
