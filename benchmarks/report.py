@@ -27,12 +27,16 @@ def parser(description, *, pictures=False, data=False):
     return found
 
 
+def machine(packages=()):
+    versions = ", ".join(map(_version, ["jax", *packages]))
+    cores = f"{psutil.cpu_count()} logical cores"
+    return f"{_processor()} with {cores}: Python {platform.python_version()}, {versions}."
+
+
 def print_machine(options, packages=()):
-    names = ["jaxleap", "jax", *packages]
     # In a child, so that this process never takes a GPU's memory from the measurements.
     devices = measure(_devices, limit=120)
-    print(f"{_processor()}, {psutil.cpu_count()} logical cores; JAX devices: {shown(devices)}.")
-    print(f"Python {platform.python_version()}, {', '.join(map(_version, names))}.")
+    print(f"{machine(['jaxleap', *packages])} JAX devices: {shown(devices)}.")
     if os.environ.get("JAX_COMPILATION_CACHE_DIR"):
         print("JAX_COMPILATION_CACHE_DIR is set, so compile times may be too low.")
     if options.quick:
@@ -47,7 +51,13 @@ def _processor():
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    return names[0] if names else platform.processor() or platform.machine()
+    name = names[0] if names else platform.processor() or platform.machine()
+    # The width of its vectors changes jaxleap's speed severalfold.
+    flags = {flag for line in lines if line.startswith("flags") for flag in line.split()}
+    vectors = [
+        label for flag, label in {"avx512f": "AVX-512", "avx2": "AVX2"}.items() if flag in flags
+    ]
+    return f"{name} ({vectors[0]})" if vectors else name
 
 
 def _version(package):

@@ -30,11 +30,11 @@ def timed(call, *args):
 
 def timed_warm(call, *args, retries=3):
     """The same, but again for as long as it compiles, as a run does when it first wants a kind of
-    leap or a narrower program."""
+    leap. JAX reports the tracing that comes before both its own compiler and the kernel's."""
     compiled = []
 
     def listen(event, *_, **__):
-        compiled.append(event.endswith("backend_compile_duration"))
+        compiled.append(event.endswith("jaxpr_trace_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
@@ -58,12 +58,6 @@ def repeated(call, budget):
         results.append(result)
         spent += timing.wall
     return median(timings), results
-
-
-def in_turns(calls, budget):
-    """The median seconds of each call. They take turns, so a drifting machine slows all alike."""
-    _, rounds = repeated(lambda _: [timed(call)[0].wall for call in calls], budget)
-    return np.median(rounds, axis=0).tolist()
 
 
 def time_a_path(sample, budget, least=1):
