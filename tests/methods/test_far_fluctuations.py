@@ -234,3 +234,11 @@ def test_paths_leave_a_saddle_that_an_event_makes():
     for _ in range(20):
         high, low = 2 / (1 + low**4), 2 / (1 + high**4)
     np.testing.assert_allclose(made, 5e7 * np.where(made > 5e7, high, low), atol=1e5)
+
+
+def test_a_fast_count_keeps_its_noise_when_its_own_laws_switch_off():
+    reactions = [jl.Reaction("0 -> C", 1000)]
+    reactions += [
+        jl.Reaction(f"{a} -> {b}", propensity=f"1000 * {a} * (C < 5000)") for a, b in ("XY", "YX")
+    ]
+    assert_sd(jl.simulate(jl.Model(reactions, {"X": 10**4}), [10], key=0, n=4096)["X"], 50, bias=1)

@@ -53,7 +53,10 @@ def assert_promise(counts, means, sds, reference_paths=np.inf):
     for place in np.ndindex(means.shape):
         sample, mean, sd = counts[:, *place].astype(float), means[place], sds[place]
         assert_mean(sample, mean, sd=sd, bias=max(0.005 * mean, 0.05 * sd, 1e-9) + unsure * sd)
-        if sd > 1e-3:
+        if np.ptp(sample) == 0:
+            # A count that is so seldom off its usual value may well be off it on no path.
+            assert len(sample) * sd**2 < -np.log(LEVEL), f"SD 0, not {sd:.6g}"
+        elif sd > 1e-3:
             tails = np.std((sample - mean) ** 2) / (2 * sd)
             assert_sd(sample, sd, bias=0.02 * sd + unsure * tails)
 

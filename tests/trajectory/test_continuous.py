@@ -78,7 +78,7 @@ def test_the_step_limit_is_blamed_on_the_odes_where_nothing_fires():
     with pytest.raises(jl.SimulationError, match=r"step limit \(the steps of its ODEs count too"):
         jl.simulate(spring, [1e9], key=0, max_steps=100)
     with pytest.raises(UserWarning, match="No reaction is firing: ODEs"):
-        jl.simulate(spring, [1e9], key=0, max_steps=10**6)
+        jl.simulate(spring, [1e9], key=0, max_steps=10**8)
 
 
 def check_integral(method, rate, n):

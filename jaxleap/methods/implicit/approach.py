@@ -33,7 +33,7 @@ def foreseeing_triggers(
 ) -> tuple[Now, StoredPaths]:
     """The present, with the next firing that is near a threshold counted as an observation. That
     firing is pinned to its stored path, so knowing its time adds no bias."""
-    if not now.network.events:
+    if now.margins is None:
         return now, paths
     is_near = leap_conditions.near_event(now) & (now.rates > 0) & is_wanted
     pins = is_near & ~paths.pinned & (paths.free_slots() > SLOTS_PER_LEAP)
@@ -53,8 +53,7 @@ def of_approach(now: Now, control: Control, tau: Scalar, change: Counts) -> Scal
         left = tau * margin.gap / abs((margin.slope * change).sum())
         return tau / jnp.maximum(control.towards(left), control.last_step)
 
-    margins = now.margins if now.network.events else None
-    return largest_over(margins, error, jnp.zeros_like(tau))
+    return largest_over(now.margins, error, jnp.zeros_like(tau))
 
 
 def hold_on_damping(system: System) -> Rates:

@@ -190,7 +190,7 @@ def _split(now: Now, state: ImplicitState, u: Scalar) -> tuple[System, ImplicitS
     # A lead that ends at the horizon may have been rounded a little short of it.
     led = jnp.where(lead.duration >= now.horizon * (1 - 1e-6), now.horizon, lead.duration)
     is_observed = state.lead_freezes
-    if now.network.events:  # One that the lead's last firing triggers reads the counts.
+    if now.margins is not None:  # The lead's last firing may trigger an event, or stop a reaction.
         is_observed |= (leap_conditions.near_event(now, 2) & (lead.last_firing > 0)).any()
     led = jnp.where(is_observed, control.towards(led), led)
     tau = jnp.where(state.has_lead, jnp.minimum(led, control.tau), control.length(now))
