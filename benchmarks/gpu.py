@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 import jaxleap as jl
+from jaxleap.backends.gpu import is_nvidia
 from tests.support.models import dimer
 
 FIRST_SECONDS, ALL_SECONDS, WARM_SECONDS = 270, 450, 40
@@ -144,6 +145,8 @@ def main():
     options, began = parser.parse_args(), time.monotonic()
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as log:
         os.environ |= {"XLA_PYTHON_CLIENT_PREALLOCATE": "false", "JAXLEAP_CACHE": cache}
+        if not (options.quick or is_nvidia(jax.devices()[0])):
+            parser.error("JAX has no NVIDIA GPU here. Install jax[cuda], or pass --quick.")
         tests = start_tests(log)
         works = list(WORK)[: 1 if options.quick else None]
         jobs = {(w, b): Job(w, b, options.quick) for b in BACK_ENDS for w in works}
@@ -158,7 +161,7 @@ def main():
     figures |= {"timings": found, "targets met": targets(found)}
     options.out.write_text(text := json.dumps(figures, indent=2))
     print(text)
-    return outcome != "passed"
+    return int(outcome != "passed")
 
 
 if __name__ == "__main__":

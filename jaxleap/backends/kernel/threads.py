@@ -17,7 +17,8 @@ from jaxleap.backends.kernel.memory import Cursor, Memory, Place, Position, Stor
 from jaxleap.backends.kernel.schedule import loop_size
 
 WARP = 32
-_MAX_IN_REGISTERS = 16  # Elements of an array.
+# Elements of an array. A leap then spills some registers, but uses memory less than with loops.
+_MAX_IN_REGISTERS = 16
 _MAX_OPERATIONS = (
     16_000  # With loops written out. The driver's time grows faster than their number.
 )
