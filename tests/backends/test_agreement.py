@@ -106,7 +106,7 @@ FEATURES = {
     "a stop": (SMALL.replace(events=[jl.Event("X1 < 150", stop=True)]), 7, DIRECT),
     "many saves": (SMALL, 300, DIRECT),
     "float32": (SMALL, 7, DIRECT | {"dtype": "float32"}),
-    "failures and a log": (SMALL, 7, DIRECT | {"max_steps": 300, "max_firings": 400}),
+    "failures and a log": (SMALL, 7, DIRECT | {"max_steps": 200, "max_firings": 400}),
     "leaps in time": (TIMED, 7, {"method": jl.PostLeap()}),
     "delays and variables": (LATE, 3, DIRECT),
     "bursts and draws": (RANDOM, 3, DIRECT),
