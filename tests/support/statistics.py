@@ -53,7 +53,11 @@ def assert_promise(counts, means, sds, reference_paths=np.inf):
     for place in np.ndindex(means.shape):
         sample, mean, sd = counts[:, *place].astype(float), means[place], sds[place]
         assert_mean(sample, mean, sd=sd, bias=max(0.005 * mean, 0.05 * sd, 1e-9) + unsure * sd)
-        if sd > 1e-3:
+        if np.ptp(sample) == 0:
+            # It can't estimate its own error. A count that differs in a share sd^2 of the paths
+            # gives such a sample with this chance.
+            assert np.exp(-len(sample) * sd**2) > LEVEL, f"SD 0, not {sd:.6g}"
+        elif sd > 1e-3:
             tails = np.std((sample - mean) ** 2) / (2 * sd)
             assert_sd(sample, sd, bias=0.02 * sd + unsure * tails)
 

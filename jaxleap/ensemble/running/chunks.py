@@ -36,7 +36,7 @@ Kept = TypeVar("Kept")
 _CHUNKS_AHEAD = 2  # For each thread. It bounds the memory that finished chunks hold.
 _SHORT_CHUNK = 64  # Trajectories a lane, at most.
 _CHECKPOINTS = 16  # Short chunks in a run, if there are enough trajectories to fill the lanes.
-_WATCH_SECONDS = 0.1
+_WATCH_SECONDS = 0.02
 # A start with so many molecules is likely to need leaps, unless the network has more reactions.
 _LEAPING_COUNT, _LEAPING_REACTIONS = 10_000, 128
 
