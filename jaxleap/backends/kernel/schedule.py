@@ -33,15 +33,17 @@ class Plan:
 
 
 def schedule(program: Block, is_vector: bool) -> dict[Block, Plan]:
-    needed = _needed(program)
+    needed = needed_nodes(program)
     if is_vector:
-        _mark_varying(needed)
+        # Lanes start alike, and first differ in the numbers that they take from a counter.
+        for node in varying(needed, sources=("table_add",)):
+            node.varies = True
     plans: dict[Block, Plan] = {}
     _plan(program, [], needed, plans)
     return plans
 
 
-def _needed(program: Block) -> set[Node]:
+def needed_nodes(program: Block) -> set[Node]:
     blocks, stack = [program], []
     for block in blocks:
         for node in block.nodes:
@@ -60,20 +62,21 @@ def _needed(program: Block) -> set[Node]:
     return needed
 
 
-def _mark_varying(needed: set[Node]) -> None:
-    """Lanes start alike, and first differ in the numbers that they take from a counter."""
+def varying(needed: set[Node], sources: tuple[str, ...]) -> set[Node]:
+    """What differs between lanes, if the results of the operations `sources` do."""
     readers = defaultdict(list)
     for node in needed:
         for arg in node.args if node.op != "lane_count" else ():
             readers[arg].append(node)
         if node.op == "output" and node.args[0].op == "loop":
             readers[node].append(node.args[1])  # Lanes leave a loop with different values.
-    stack = [node for node in needed if node.op == "table_add"]
+    stack, found = [node for node in needed if node.op in sources], set()
     while stack:
         node = stack.pop()
-        if not node.varies:
-            node.varies = True
+        if node not in found:
+            found.add(node)
             stack += readers[node]
+    return found
 
 
 def _plan(block: Block, results: list[Node], needed: set[Node], plans: dict[Block, Plan]) -> None:
@@ -114,6 +117,10 @@ def _plan_control(control: Node, needed: set[Node], plans: dict[Block, Plan]) ->
     return *reads, *(node for block in blocks for node in plans[block].captured)
 
 
+def loop_size(node: Node) -> int:
+    return 0 if node.op in _NO_LOOP else node.args[0].size if node.op == "reduce" else node.size
+
+
 def _grouped(nodes: list[Node]) -> list[Group | Node]:
     """Works from the last node back, so that each is made just before it is first read."""
     place = {node: i for i, node in enumerate(nodes)}
@@ -125,8 +132,7 @@ def _grouped(nodes: list[Node]) -> list[Group | Node]:
     ready: dict[int, list[int]] = defaultdict(list)  # Heaps of negated places, by size of loop.
 
     def release(node: Node) -> None:
-        size = 0 if node.op in _NO_LOOP else node.args[0].size if node.op == "reduce" else node.size
-        heapq.heappush(ready[size], -place[node])
+        heapq.heappush(ready[loop_size(node)], -place[node])
 
     def freed_by(node: Node) -> list[Node]:
         for arg in node.args:
