@@ -54,4 +54,5 @@ def without_derivatives(tree: Tree, message: str) -> Tree:
     identity = jax.custom_jvp(lambda values: values)
     identity.defjvp(refuse)
     real, rest = eqx.partition(tree, lambda a: is_traced(a) and eqx.is_inexact_array(a))
-    return eqx.combine(identity(real), rest)
+    # Copied, since under `jit` a `custom_jvp` fails on a NumPy array that is mapped by `vmap`.
+    return eqx.combine(identity(jax.tree.map(jnp.copy, real)), rest)

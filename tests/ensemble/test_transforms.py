@@ -313,3 +313,13 @@ def test_gradients_may_pass_a_simulation_whose_inputs_are_held():
 
 if __name__ == "__main__":
     print_sharded_counts()
+
+
+def test_vmap_under_jit_over_a_numpy_array_of_times():
+    decay, ts = jl.Model([jl.Reaction("X -> 0", 1)], {"X": 100}), np.array([[1.0, 2], [2, 3]])
+
+    def run(key):
+        return jax.vmap(lambda t: jl.simulate(decay, t, key=key, method=jl.Direct())["X"])(ts)
+
+    counts = jax.jit(run)(jax.random.key(0))
+    assert counts[0, 1] == counts[1, 0] < 100
