@@ -206,7 +206,9 @@ class AutoLeap(PathMethod):
         # Choosing costs more exact steps the larger the network is. A long trajectory chooses less
         # often, since a late switch then adds little to its work.
         shortest = _EXACT_STEPS * max(len(now.rates) // 128, 1)
-        steps = jnp.clip(now.stream.step // 8, shortest, 16 * shortest)
+        # Exact steps past a threshold are soon over, however long the trajectory is.
+        longest = 16 * shortest if now.margins is None else shortest
+        steps = jnp.clip(now.stream.step // 8, shortest, longest)
         trial, is_implicit = _considered(state.trial and state.trial.looked(now), now, plan)
         state = state._replace(tau=jnp.ones_like(state.tau), trial=trial)
         gain = self._gain(now, plan, plan.tau, state.phase == EXACT_ON_PATHS)
