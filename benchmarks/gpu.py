@@ -9,13 +9,16 @@ import argparse
 import json
 import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import jax
+import joblib
 import numpy as np
 
 import jaxleap as jl
@@ -24,6 +27,7 @@ from tests.support.models import dimer
 
 FIRST_SECONDS, ALL_SECONDS, WARM_SECONDS = 270, 450, 40
 TESTS = ["tests/backends/gpu", "tests/ensemble/test_on_a_gpu.py"]
+MAX_WORKERS = 6  # Of pytest. Each has a CUDA context, which takes some of the card's memory.
 BACK_ENDS = "kernel", "xla"
 
 
@@ -124,7 +128,7 @@ def targets(found):
 
 
 def start_tests(log):
-    workers = str(max(os.cpu_count() // 3, 1))
+    workers = str(min(max(joblib.cpu_count() // 3, 1), MAX_WORKERS))
     options = ["-q", "-m", "gpu", "-n", workers, "--dist", "worksteal", "--tb=short"]
     command = [sys.executable, "-m", "pytest", *options, *TESTS]
     return subprocess.Popen(command, stdout=log, stderr=log, cwd=Path(__file__).parents[1])
@@ -134,7 +138,10 @@ def finish_tests(tests, deadline):
     try:
         return "passed" if tests.wait(max(deadline - time.monotonic(), 0)) == 0 else "failed"
     except subprocess.TimeoutExpired:
-        tests.terminate()
+        tests.send_signal(signal.SIGINT)  # Then pytest prints the failures that it has found.
+        with suppress(subprocess.TimeoutExpired):
+            tests.wait(15)
+        tests.kill()
         return "stopped, as they were late"
 
 
