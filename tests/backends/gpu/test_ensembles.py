@@ -12,7 +12,7 @@ import pytest
 
 import jaxleap as jl
 from jaxleap.backends import gpu
-from jaxleap.backends.kernel import cuda, ptx
+from jaxleap.backends.kernel import WARP, cuda, ptx
 from jaxleap.ensemble.inputs import make_ensemble
 from jaxleap.ensemble.request import read_request
 from jaxleap.ensemble.running import gpu_check, sizing
@@ -47,6 +47,12 @@ def simulating(model, ts, **options):
 def test_a_plain_call(on_gpu):
     xs, status, *_ = on_both(on_gpu, simulating(SMALL, [0, 0.1, 0.1, 0.3], **EXACT))
     assert not status.any() and xs[:, -1].std(axis=0).all()
+
+
+def test_more_paths_than_a_launch_has_threads(on_gpu):
+    with on_gpu():
+        n = 2 * gpu._MAX_WARPS * WARP + 5
+    on_both(on_gpu, simulating(SMALL, [4], **EXACT | {"n": n}))
 
 
 def test_under_jit_scan_and_vmap_with_times_of_their_own(on_gpu):
