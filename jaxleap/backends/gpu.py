@@ -129,6 +129,7 @@ class GpuRun:
     def launches(self, left_out: LeftOut, compiling: Compiling, threads: int) -> Iterator[Tables]:
         """The tables after each launch of at most so many `threads`. The next one consumes them."""
         loop, warps, budget, is_finished = self._loop, 0, _FIRST_BUDGET, False
+        aim = _LAUNCH_SECONDS
         with jax.enable_x64(True):
             _, (likes, _) = _first.eval_shape(loop, 0, self._ensemble)
         kernels = kernels_for(loop, cpu.are_large(likes))
@@ -144,7 +145,10 @@ class GpuRun:
                 began = time.perf_counter()
                 shared, news = _launch(kernel, warps, (inputs, launch), shared)
                 is_finished, missing, self._report = jax.device_get(news)
-            budget = max(budget * min(_LAUNCH_SECONDS / (time.perf_counter() - began), 8), 1)
+            seconds = time.perf_counter() - began
+            # With a large state, putting it away and fetching it may itself take all of the time.
+            aim = max(_LAUNCH_SECONDS, 2 * seconds) if budget == 1 else aim
+            budget = max(budget * min(aim / seconds, 8), 1)
             if missing:
                 left_out, budget = loop.including(int(missing) - 1, left_out), _FIRST_BUDGET
             yield shared[0]
