@@ -4,7 +4,6 @@ python -m benchmarks.accuracy [--models dimer growth] [--peers COPASI] [--effort
 """
 
 from collections import defaultdict
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -97,20 +96,6 @@ def print_mode_weight(default):
     print_table("Schlögl's upper mode", header, [row])
 
 
-def print_drift_order(effort):
-    found, failure = collect(sweeps.drift_errors, DRIFT_EPSILONS, effort, limit=SET_UP_LIMIT)
-    orders = [f"{np.log(abs(a[2] / b[2])) / np.log(a[0] / b[0]):.2f}" for a, b in pairwise(found)]
-    rows = [
-        [eps, figures(steps), f"{error:+.2e}", f"{noise:.0e}", order]
-        for (eps, steps, error, noise), order in zip(found, ["", *orders], strict=False)
-    ]
-    print_table(
-        f"AutoLeap's drift error on growth, from {sweeps.GROWTH_START:,} molecules",
-        ["eps", "Steps a path", "Relative error of the mean", "Standard error", "Order"],
-        rows + ([[failure]] if failure else []),
-    )
-
-
 def point_cell(point):
     error, floor = errors.worst(point.errors)
     return f"{figures(error) if error else '< ' + figures(floor)} in {duration(point.seconds)}"
@@ -159,8 +144,6 @@ def main():
     print_default_costs(studies)
     if "Schlögl" in defaults:
         print_mode_weight(defaults["Schlögl"])
-    if "growth" in studies:
-        print_drift_order(effort)
     print_points(studies)
     print_failures(studies)
     report.save_picture(error_against_time(studies), options.images, "accuracy.png")
