@@ -15,7 +15,6 @@ from benchmarks.report import duration, figures, print_table, verdict
 from tests.support.models import PANEL
 
 SCHLOGL_UPPER_MODE = 0.4863  # The true chance of ending above the divide.
-DRIFT_EPSILONS = (0.2, 0.1, 0.05, 0.025, 0.0125)
 SET_UP_LIMIT = 300  # Seconds for a process's compilation.
 
 

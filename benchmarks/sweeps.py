@@ -22,7 +22,6 @@ EPSILONS = (0.3, 0.1, 0.03, 0.01, 0.003)
 PEER_EPSILONS = {"GillesPy2": (0.1, 0.03, 0.01, 0.003), "COPASI": (0.1, 0.03, 0.01, 0.003, 0.001)}
 MAX_STEPS = 100_000  # A path. A batch can't be cut short, so this bounds its time.
 SCHLOGL_DIVIDE = 250
-GROWTH_START = 10**9  # So many that the noise is far below the drift error.
 
 
 class Effort(NamedTuple):
@@ -133,16 +132,6 @@ def _mean_field_firings(model, t_end):
         for r in network.reactions
     ]
     return np.trapezoid(np.sum(rates, axis=0), course.t)
-
-
-def drift_errors(epsilons, effort):
-    """The default method's relative error in the mean of growth, with its standard error."""
-    model, t_end, _ = PANEL["growth"]
-    for eps in epsilons:
-        options = {"n": effort.batch, "initial": {"X": GROWTH_START}}
-        solution = jl.simulate(model, [t_end], key=0, method=jl.AutoLeap(eps=eps), **options)
-        errors = solution["X"][:, 0] / (GROWTH_START * np.exp(t_end)) - 1
-        yield eps, steps(solution).mean(), errors.mean(), errors.std() / np.sqrt(effort.batch)
 
 
 def our_measurements(name, effort):
