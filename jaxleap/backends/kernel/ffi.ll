@@ -8,7 +8,14 @@
 define ptr @handler(ptr %frame_at) nounwind {
   %frame = load %Frame, ptr %frame_at
   %extension = extractvalue %Frame %frame, 1
-  %asks_version = icmp ne ptr %extension, null
+  %is_extended = icmp ne ptr %extension, null
+  br i1 %is_extended, label %extended, label %start
+
+; Type 1 asks for the version. A later XLA may pass other types with a call that must run.
+extended:
+  %type_at = getelementptr i8, ptr %extension, i64 8
+  %type = load i32, ptr %type_at
+  %asks_version = icmp eq i32 %type, 1
   br i1 %asks_version, label %version, label %start
 
 version:
